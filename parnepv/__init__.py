@@ -1,0 +1,1 @@
+"""A parallel solver for eigenvector-dependent nonlinear eigenvalue problems."""

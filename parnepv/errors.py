@@ -1,0 +1,22 @@
+"""The exceptions that parnepv raises. Importing them starts no MPI."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .result import Result
+
+
+class InputError(ValueError):
+    """An argument, a file or a problem that cannot be used; the message names the cause."""
+
+
+class InstallationError(RuntimeError):
+    """PETSc, SLEPc or MPI is missing or unsuitable; the message says what to do."""
+
+
+class NotFiniteError(InputError):
+    """NaN or infinity appeared. After the first step, ``result`` holds the best iterate."""
+
+    result: Result | None = None
