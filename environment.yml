@@ -1,0 +1,19 @@
+# conda env create -f environment.yml && conda activate parnepv
+# This file has not been tried; see docs/install.md.
+name: parnepv
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.10
+  - petsc=*=real*
+  - slepc=*=real*
+  - petsc4py>=3.18
+  - slepc4py>=3.18
+  - mpi4py
+  - mpich
+  - numpy>=1.24
+  - scipy>=1.10
+  - threadpoolctl>=3
+  - matplotlib-base
+  - pip

@@ -1,0 +1,163 @@
+"""What scripts/run, scripts/python and scripts/test do: `_launch.py SCRIPT ARGS ...`."""
+
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from _setup import ROOT, Environment, SetupError, environment, say
+
+PYTHON_ARGUMENTS = {"run": ["-m", "parnepv"], "python": [], "test": ["-m", "pytest"]}
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+PR_SET_PDEATHSIG = 1
+
+# Open MPI 4 reads OMPI_MCA_*; the launcher of Open MPI 5 reads PRTE_MCA_*.
+OPEN_MPI = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    # Allow more ranks than cores.
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    # Start no daemon for a single rank.
+    "OMPI_MCA_ess_singleton_isolated": "1",
+    # After a non-zero exit, print no banner and do not linger.
+    "OMPI_MCA_orte_execute_quiet": "1",
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+}
+
+
+def main(script: str, *arguments: str) -> int:
+    ranks, rest = (1, arguments) if script == "test" else split_ranks(arguments)
+    found = environment(extras_for(script, rest))
+    export(found, crowded=script == "test" or ranks > cores())
+    command = [found.python, *PYTHON_ARGUMENTS[script], *rest]
+    if script == "test":
+        os.chdir(ROOT)
+    if ranks == 1:
+        os.execv(found.python, command)
+    if not found.mpiexec:
+        raise SetupError(
+            f"found no mpiexec of {found.mpi}; put it on PATH, or start the ranks yourself, "
+            f"as in: srun -n {ranks} scripts/{script} ..."
+        )
+    # Open MPI's launcher kills its ranks when terminated; MPICH's, only when killed itself.
+    kill = signal.SIGTERM if found.mpi == "Open MPI" else signal.SIGKILL
+    return supervise([found.mpiexec, "-n", str(ranks), *command], kill)
+
+
+def split_ranks(arguments: tuple[str, ...]) -> tuple[int, tuple[str, ...]]:
+    if arguments[:1] != ("-n",):
+        return 1, arguments
+    count = "".join(arguments[1:2])
+    if not count.isdecimal() or int(count) < 1:
+        raise SetupError(f"-n needs a positive whole number of ranks, not {count!r}")
+    return int(count), arguments[2:]
+
+
+def extras_for(script: str, arguments: tuple[str, ...]) -> set[str]:
+    extras = set(os.environ.get("PARNEPV_EXTRAS", "").replace(",", " ").split())
+    if script == "test":
+        extras.add("test")
+    if any(argument.partition("=")[0] == "--plot" for argument in arguments):
+        extras.add("plot")
+    return extras
+
+
+def export(found: Environment, *, crowded: bool) -> None:
+    """Set the variables that the program needs, also to start MPI jobs of its own."""
+    os.environ.update(found.variables)
+    path = [str(ROOT), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
+    os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(path))
+    if found.mpiexec:
+        os.environ["PARNEPV_MPIEXEC"] = shlex.quote(found.mpiexec)
+    for name, value in mpi_settings(found.mpi, crowded=crowded).items():
+        os.environ.setdefault(name, value)
+
+
+def mpi_settings(mpi: str, *, crowded: bool) -> dict[str, str]:
+    if mpi != "Open MPI":
+        return {}
+    settings = dict(OPEN_MPI)
+    if crowded:
+        settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
+    if not may_have_fabric():
+        settings["OMPI_MCA_pml"] = "ob1"  # What Open MPI would choose, after a search of 0.2 s.
+    return settings
+
+
+def may_have_fabric() -> bool:
+    in_batch_job = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE"} & os.environ.keys()
+    devices = (any(Path("/sys/class", kind).glob("*")) for kind in ("infiniband", "cxi"))
+    return bool(in_batch_job) or any(devices)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def supervise(command: list[str], kill: signal.Signals) -> int:
+    """Run mpiexec, passing every request to stop on as SIGUSR1, and return its exit status.
+
+    Launchers deliver SIGUSR1 to the ranks, but answer SIGINT and SIGTERM by killing them.
+    So mpiexec gets a session of its own, where the signals to our process group miss it.
+    """
+    parent = os.getpid()
+    interrupts: list[float] = []
+
+    def prepare() -> None:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        die_with(parent, kill)
+
+    def relay(number: int, _frame: object) -> None:
+        if number == signal.SIGINT:
+            interrupts.append(time.monotonic())
+        # One interrupt can arrive twice at once: for the process, and for its group.
+        insistent = interrupts and interrupts[-1] - interrupts[0] > 0.1
+        job.send_signal(kill if insistent else signal.SIGUSR1)
+
+    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    stdin = subprocess.PIPE if os.isatty(0) else None
+    job = subprocess.Popen(command, stdin=stdin, start_new_session=True, preexec_fn=prepare)
+    if job.stdin:
+        signal.signal(signal.SIGTTIN, signal.SIG_IGN)
+        threading.Thread(target=copy_terminal, args=[job], daemon=True).start()
+    for number in STOP_SIGNALS:
+        signal.signal(number, relay)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    status = job.wait()
+    if interrupts and interrupts[-1] - interrupts[0] > 0.1:
+        return 128 + signal.SIGINT
+    return status if status >= 0 else 128 - status
+
+
+def die_with(parent: int, kill: signal.Signals) -> None:
+    """Have Linux send this process a signal when its parent dies."""
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(kill))
+    if os.getppid() != parent:
+        os._exit(1)
+
+
+def copy_terminal(job: subprocess.Popen[bytes]) -> None:
+    """Feed what is typed to mpiexec, which does not read the terminal of another session."""
+    assert job.stdin
+    with suppress(OSError), job.stdin as pipe:
+        while typed := os.read(0, 4096):
+            os.write(pipe.fileno(), typed)
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(*sys.argv[1:]))
+    except (SetupError, OSError) as error:
+        say(str(error))
+        sys.exit(2)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
