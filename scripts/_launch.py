@@ -45,9 +45,7 @@ def main(script: str, *arguments: str) -> int:
             f"found no mpiexec of {found.mpi}; put it on PATH, or start the ranks yourself, "
             f"as in: srun -n {ranks} scripts/{script} ..."
         )
-    # Open MPI's launcher kills its ranks when terminated; MPICH's, only when killed itself.
-    kill = signal.SIGTERM if found.mpi == "Open MPI" else signal.SIGKILL
-    return supervise([found.mpiexec, "-n", str(ranks), *command], kill)
+    return supervise([found.mpiexec, "-n", str(ranks), *command], *signals_for(script, found.mpi))
 
 
 def split_ranks(arguments: tuple[str, ...]) -> tuple[int, tuple[str, ...]]:
@@ -100,10 +98,18 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def supervise(command: list[str], kill: signal.Signals) -> int:
-    """Run mpiexec, passing every request to stop on as SIGUSR1, and return its exit status.
+def signals_for(script: str, mpi: str) -> tuple[signal.Signals, signal.Signals]:
+    """The signals to mpiexec that ask the ranks to stop, and that kill them."""
+    if mpi == "Open MPI":
+        return signal.SIGUSR1, signal.SIGTERM
+    # MPICH catches SIGUSR1 in each rank, so that it would not end a program without a handler.
+    return signal.SIGUSR1 if script == "run" else signal.SIGTERM, signal.SIGKILL
 
-    Launchers deliver SIGUSR1 to the ranks, but answer SIGINT and SIGTERM by killing them.
+
+def supervise(command: list[str], stop: signal.Signals, kill: signal.Signals) -> int:
+    """Run mpiexec, passing each request to stop on to the ranks, and return its exit status.
+
+    A launcher may answer SIGINT or SIGTERM by killing the ranks before they have saved.
     So mpiexec gets a session of its own, where the signals to our process group miss it.
     """
     parent = os.getpid()
@@ -113,12 +119,14 @@ def supervise(command: list[str], kill: signal.Signals) -> int:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
         die_with(parent, kill)
 
+    def interrupted_twice() -> bool:
+        # One interrupt can arrive twice at once: for the process, and for its group.
+        return bool(interrupts) and interrupts[-1] - interrupts[0] > 0.1
+
     def relay(number: int, _frame: object) -> None:
         if number == signal.SIGINT:
             interrupts.append(time.monotonic())
-        # One interrupt can arrive twice at once: for the process, and for its group.
-        insistent = interrupts and interrupts[-1] - interrupts[0] > 0.1
-        job.send_signal(kill if insistent else signal.SIGUSR1)
+        job.send_signal(kill if interrupted_twice() else stop)
 
     signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     stdin = subprocess.PIPE if os.isatty(0) else None
@@ -130,8 +138,10 @@ def supervise(command: list[str], kill: signal.Signals) -> int:
         signal.signal(number, relay)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
     status = job.wait()
-    if interrupts and interrupts[-1] - interrupts[0] > 0.1:
+    if interrupted_twice():
         return 128 + signal.SIGINT
+    if status - 128 in (signal.SIGKILL, signal.SIGSEGV, signal.SIGBUS):
+        say(f"a rank died of {signal.Signals(status - 128).name}")  # Open MPI was told to be quiet.
     return status if status >= 0 else 128 - status
 
 

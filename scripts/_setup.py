@@ -306,8 +306,7 @@ def overlay(base: Base, wanted: list[str], state: Path) -> Path:
     shutil.rmtree(folder, ignore_errors=True)
     if not call(base.python, "-m", "venv", "--without-pip", str(folder)):
         raise SetupError(f"{base.python} cannot make a virtual environment")
-    links = "".join(f"import site; site.addsitedir({path!a})\n" for path in base.sites)
-    (next(folder.glob("lib/*/site-packages")) / "base.pth").write_text(links)
+    (next(folder.glob("lib/*/site-packages")) / "base.pth").write_text(link_to(base))
     has_pip = "pip" in base.versions or call(python, "-m", "ensurepip")
     options = ["--quiet", "--only-binary=:all:", "--no-warn-conflicts", "--no-warn-script-location"]
     if not (has_pip and call(python, "-m", "pip", "install", *options, *wanted)):
@@ -316,8 +315,18 @@ def overlay(base: Base, wanted: list[str], state: Path) -> Path:
     return folder
 
 
+def link_to(base: Base) -> str:
+    """The text of a .pth file that gives an overlay the base's packages and its MPI."""
+    lines = [f"import site; site.addsitedir({path!a})" for path in base.sites]
+    # The wheel of mpi4py looks for libmpi under sys.prefix, which the overlay changes.
+    for lib in (Path(path).parent.parent for path in base.sites):
+        if any(lib.glob("libmpi.*")):
+            lines.append(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(lib)!a})")
+    return "\n".join(lines) + "\n"
+
+
 def complete(python: str, wanted: list[str]) -> bool:
-    """Whether an overlay still has all that is wanted: its base may have lost a package."""
+    """Whether an overlay still works and has all that is wanted: its base may have changed."""
     with suppress(SetupError, OSError):
         versions = probe(python).versions
         return all(satisfied(requirement, versions) for requirement in wanted)
