@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .cells import Notation, is_missing, is_number, is_numeric, key
+from .cells import Notation, is_missing, is_number, is_numeric, is_text, key
 from .sheet import Row, Sheet, parse_sheet
 from .source import FileFault, FilePath, quote, reading
 from .text import read_text
@@ -51,6 +51,7 @@ def read_table(
             raise FileFault("has only one column; it needs features and a label")
         target = _default_label(sheet, columns) if label is None else _find(sheet, columns, label)
         features = [c for c in columns if c != target]
+        _check_numeric(sheet, features, target)
         if target == columns[-1] and not text.endswith("\n"):
             _check_last_label(sheet, target)
         table = _build(sheet, features, target, drop_missing)
@@ -98,6 +99,15 @@ def _find(sheet: Sheet, columns: list[int], label: str) -> int:
 def _named(header: list[str], name: str) -> list[int]:
     wanted = key(name)
     return [c for c, cell in enumerate(header) if key(cell) == wanted]
+
+
+def _check_numeric(sheet: Sheet, features: list[int], target: int) -> None:
+    """Refuse a column of text, such as ids or notes, beside the label."""
+    for c in features:
+        if not is_numeric(sheet.column(c)):
+            row = next(row for row in sheet.rows if is_text(row.cells[c]))
+            advice = f"only the label (column {target + 1}, see --label) may be a column of text"
+            raise _fault(sheet, row, c, f"is not a number; {advice}")
 
 
 def _check_last_label(sheet: Sheet, target: int) -> None:

@@ -84,13 +84,15 @@ def _decode(data: bytearray, encoding: str | None) -> str:
 
 
 def _decode_western(data: bytearray) -> str:
-    """Read Windows-1252, unless runs of accented letters betray another code page."""
+    """Read Windows-1252, unless the bytes look like damaged UTF-8 or another code page."""
     text = data.decode("cp1252", errors="replace")
-    if "\0" not in text and (odd := _NOT_WESTERN.search(text)):
-        line = text.count("\n", 0, odd.start()) + 1
+    if "\0" in text:
+        return text
+    if _NOT_WESTERN.search(text) or not data.decode(errors="ignore").isascii():
+        line = data.decode(errors="replace").partition("\ufffd")[0].count("\n") + 1
         raise FileFault(
-            f"line {line} is neither UTF-8 nor Western European text; "
-            "name its code page with --encoding, such as cp1251 or shift_jis"
+            f"line {line} is not valid UTF-8, nor is the file Western European text; "
+            "correct it, or name the code page with --encoding (cp1251, shift_jis, ...)"
         )
     return text
 
