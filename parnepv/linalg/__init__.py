@@ -1,0 +1,1 @@
+"""Distributed linear algebra. Nothing here knows what a NEPv is."""

@@ -1,0 +1,208 @@
+"""Tall blocks distributed by rows, and their arithmetic.
+
+Small matrices are NumPy arrays, equal on every rank. The functions here are local; the methods of
+``Layout`` are collective, and those that return numbers make one reduction.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..backend import PETSc, SLEPc
+from ..errors import InputError
+from ..parallel import Array, Comm, agreed, largest, total
+from .hashing import fill_uniform
+
+EPS = float(np.finfo(float).eps)
+
+
+class Block(SLEPc.BV):  # type: ignore[name-defined]
+    """A SLEPc BV whose rows on this rank are also the NumPy array ``local``, without a copy."""
+
+    @cached_property
+    def local(self) -> Array:
+        (rows, _), columns = self.getSizes()
+        matrix = self.getMat()
+        interface = matrix.getDenseArray().__array_interface__
+        self.restoreMat(matrix)
+        if rows == 0:
+            return np.empty((0, columns), order="F")
+        return np.asarray(_Storage(copy.copy(self), interface))
+
+    @property
+    def flat(self) -> Array:
+        """The local entries, column after column."""
+        return self.local.reshape(-1, order="F")
+
+
+class _Storage:
+    """Keeps a BV's memory alive for as long as an array looks at it."""
+
+    def __init__(self, owner: Any, interface: dict[str, Any]) -> None:
+        self.owner, self.__array_interface__ = owner, interface
+
+
+Operator: TypeAlias = Callable[[Block, Block], None]
+"""Overwrites its second argument with the image of its first."""
+
+
+def axpy(Y: Block, a: float, X: Block) -> None:
+    """Y += a X."""
+    if Y.local.size:
+        blas.daxpy(X.flat, Y.flat, a=a)
+
+
+def add_product(Y: Block, X: Block, S: Array, keep: float = 1.0) -> None:
+    """Y = keep Y + X S."""
+    if Y.local.size:
+        blas.dgemm(1.0, X.local, S, keep, Y.local, overwrite_c=True)
+
+
+def local_dot(X: Block, Y: Block) -> float:
+    return float(X.flat @ Y.flat)
+
+
+def symmetric(S: Array) -> Array:
+    return (S + S.T) / 2
+
+
+class Layout:
+    """How n rows are split over a communicator."""
+
+    def __init__(self, comm: Comm, n: int, local_rows: int | None = None) -> None:
+        if local_rows is None:
+            local_rows = n // comm.size + (comm.rank < n % comm.size)
+        self.comm, self.n, self.size = comm, n, int(local_rows)
+        self.counts = np.array(comm.allgather(self.size))
+        if self.counts.sum() != n or self.counts.min() < 0:
+            raise InputError(f"the ranks' local_rows add up to {self.counts.sum()}, not n = {n}")
+        first = int(self.counts[: comm.rank].sum())
+        self.rows = slice(first, first + self.size)
+        self._spare: dict[int, list[Block]] = defaultdict(list)
+
+    def block(self, columns: int) -> Block:
+        """A new block of zeros."""
+        X = Block().create(self.comm)
+        X.setType(SLEPc.BV.Type.MAT)
+        if self.size and hasattr(X, "setLeadingDimension"):  # later releases pad the columns
+            X.setLeadingDimension(self.size)
+        X.setSizes((self.size, self.n), columns)
+        assert X.local.flags.f_contiguous
+        return X
+
+    def holding(self, values: Array) -> Block:
+        """A new block with these local rows."""
+        X = self.block(values.shape[1])
+        X.local[:] = values
+        return X
+
+    def product(self, X: Block, S: Array) -> Block:
+        """A new block X S."""
+        Y = self.block(S.shape[1])
+        add_product(Y, X, S, keep=0.0)
+        return Y
+
+    def image(self, A: Operator, X: Block) -> Block:
+        """A new block A(X)."""
+        Y = self.block(X.local.shape[1])
+        A(X, Y)
+        return Y
+
+    def random(self, columns: int, *key: int) -> Block:
+        """A new block of noise, with columns of norm near 1, the same on any number of ranks."""
+        X = self.block(columns)
+        for j, column in enumerate(X.local.T):
+            fill_uniform(column, j * self.n + self.rows.start, *key)
+        X.local[:] *= np.sqrt(3 / self.n)
+        return X
+
+    @cached_property
+    def noise(self) -> Array:
+        """One fixed column of random signs."""
+        values = np.empty(self.size)
+        fill_uniform(values, self.rows.start, 0)
+        return np.sign(values)
+
+    @contextmanager
+    def scratch(self, columns: int, count: int = 1) -> Iterator[list[Block]]:
+        """Lend work blocks with any content, so that inner loops allocate nothing."""
+        spare = self._spare[columns]
+        blocks = [spare.pop() if spare else self.block(columns) for _ in range(count)]
+        yield blocks
+        spare.extend(blocks)
+
+    def collect(self, scratch_too: bool = False) -> None:
+        """Free the PETSc objects that Python has dropped: in parallel petsc4py only marks them."""
+        if scratch_too:
+            self._spare.clear()
+        if self.comm.size > 1:
+            PETSc.garbage_cleanup(self.comm)
+
+    def sum(self, value: float) -> float:
+        return float(total(self.comm, value))
+
+    def require_finite(self, values: Array) -> None:
+        self.sum(np.vdot(values, values))
+
+    def max(self, values: Array) -> float:
+        return float(largest(self.comm, np.max(values, initial=-np.inf)))
+
+    def dot(self, X: Block, Y: Block) -> float:
+        """The Frobenius inner product."""
+        return self.sum(local_dot(X, Y))
+
+    def norm(self, X: Block) -> float:
+        return self.dot(X, X) ** 0.5
+
+    def gram(self, X: Block, Y: Block) -> Array:
+        """XᵀY."""
+        return total(self.comm, X.local.T @ Y.local)
+
+    def project(self, X: Block, V: Block) -> Array:
+        """Remove from X its part V C in the span of the orthonormal V, and return C."""
+        C = self.gram(V, X)
+        add_product(X, V, -C)
+        return C
+
+    def normalizer(self, X: Block) -> Array:
+        """(XᵀX)^(−½), which takes a well-conditioned X to the nearest orthonormal block."""
+        gram = self.gram(X, X)
+        w, U = agreed(self.comm, lambda: np.linalg.eigh(gram))
+        N = (U / np.sqrt(w)) @ U.T
+        return N @ (1.5 * np.eye(len(N)) - 0.5 * (N.T @ gram @ N))  # removes eigh's round-off
+
+    def orthonormalized(self, X: Block) -> Block:
+        """A new orthonormal block with the span of X. Raises LinAlgError if X lacks full rank.
+
+        This is Cholesky QR, repeated, with a shifted first pass that lets it take any block whose
+        columns, once scaled, have a condition number below about 10¹⁰.
+        """
+        peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
+        if not peaks.all():
+            raise np.linalg.LinAlgError("a column is zero")
+        X = self.holding(X.local / peaks)
+        for shift in (1e-13, 0.0):
+            X = self.product(X, agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift)))
+        return self.product(X, self.normalizer(X))
+
+    def gather(self, local: Array) -> Array:
+        """All rows on every rank. Small problems alone take this path."""
+        whole = np.empty((self.n, *local.shape[1:]))
+        counts = self.counts * (whole.size // self.n)
+        self.comm.Allgatherv(np.ascontiguousarray(local, dtype=float), (whole, counts))
+        return whole
+
+
+def _inverse_factor(gram: Array, shift: float) -> Array:
+    R = np.linalg.cholesky(gram + shift * np.trace(gram) * np.eye(len(gram))).T
+    if shift == 0 and np.linalg.cond(R) > 1e4:
+        raise np.linalg.LinAlgError("the columns are dependent")
+    return np.linalg.inv(R)

@@ -1,0 +1,72 @@
+"""Truncated, preconditioned global CG (Steihaug and Toint) in the complement of a subspace."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..parallel import total
+from .blocks import Block, Layout, Operator, axpy, local_dot
+
+
+@dataclass(frozen=True)
+class Descent:
+    iterations: int
+    decrease: float  # of the model
+    length: float  # the Frobenius norm of the step
+    on_boundary: bool
+    definite: bool = True  # False if the preconditioner proved not to be
+
+
+def truncated_cg(
+    layout: Layout,
+    A: Operator,
+    G: Block,
+    S: Block,
+    *,
+    sign: float,
+    project: Callable[[Block], object],
+    K: Operator,
+    radius: float,
+    tol: float,
+    max_iter: int,
+    poll: Callable[[], None],
+) -> Descent:
+    """Minimise sign (⟨G, S⟩ + ½⟨S, A S⟩) over S = P S with ‖S‖ ≤ radius, and write S.
+
+    It stops when ‖P(G + A S)‖ ≤ tol or when the path of the iterates first leaves the ball. A and K
+    need not project: an iteration applies P twice and makes four reductions.
+    """
+    with layout.scratch(S.local.shape[1], 3) as (R, D, W):
+        np.multiply(G.local, -sign, out=R.local)
+        S.local[:] = 0.0
+        decrease = ss = rz = 0.0
+        for iteration in range(1, max_iter + 1):
+            poll()
+            K(R, W)
+            project(W)
+            previous, rz = rz, layout.dot(R, W)
+            if rz <= 0:
+                return Descent(iteration, decrease, math.sqrt(ss), False, definite=False)
+            if iteration > 1:
+                axpy(W, rz / previous, D)
+            D, W = W, D
+            A(D, W)
+            products = sign * local_dot(D, W), local_dot(S, D), local_dot(D, D)
+            curvature, sd, dd = total(layout.comm, products).tolist()
+            to_boundary = (math.sqrt(sd * sd + dd * max(radius**2 - ss, 0.0)) - sd) / dd
+            on_boundary = curvature * to_boundary <= rz
+            alpha = to_boundary if on_boundary else rz / curvature
+            axpy(S, alpha, D)
+            decrease += alpha * (rz - alpha * curvature / 2)
+            ss += alpha * (2 * sd + alpha * dd)
+            if on_boundary:
+                break
+            axpy(R, -sign * alpha, W)
+            project(R)
+            if layout.norm(R) <= tol:
+                break
+    return Descent(iteration, decrease, math.sqrt(ss), on_boundary)

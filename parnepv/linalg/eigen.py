@@ -1,0 +1,292 @@
+"""The lowest eigenpairs of a symmetric operator or pencil, by SLEPc.
+
+A block of pairs comes from LOBPCG, which keeps all copies of a repeated eigenvalue where
+Krylov–Schur and Davidson drop some. A single lowest value comes from Generalized Davidson, which
+applies the operator once an iteration where SLEPc's LOBPCG applies it four times.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import PETSc, SLEPc
+from ..parallel import Array, agreed
+from . import dense
+from .blocks import Block, Layout, Operator, axpy, symmetric
+from .shell import Action, Shells
+
+ANYTHING = 1e100  # a tolerance that every pair meets
+SMALL_MODE = 200  # the largest number of unknowns for which ``lowest_mode`` forms a matrix
+
+
+class EigensolverError(RuntimeError):
+    """The eigensolver gave fewer pairs than were asked for."""
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    values: Array
+    vectors: Block
+    iterations: int
+    converged: bool = True
+
+
+def is_small(n: int, columns: int) -> bool:
+    return n <= max(dense.SMALL, 6 * columns)  # LOBPCG needs five blocks of room
+
+
+def lowest_pairs(
+    layout: Layout,
+    A: Operator,
+    B: Operator | None,
+    K: Operator,
+    start: Block,
+    wanted: int,
+    *,
+    tol: float,
+    prefix: str,
+    min_iter: int = 0,
+    max_iter: int = 300,
+    poll: Callable[[], None] = lambda: None,
+) -> Eigenpairs:
+    """The ``wanted`` lowest finite pairs of A x = λ B x, with ‖A x − λ B x‖ ≤ tol ‖x‖.
+
+    Further columns of ``start`` are guards, which come back improved but not converged. K gets the
+    trailing columns that are still active. B may be singular.
+    """
+    columns = start.local.shape[1]
+    if is_small(layout.n, columns):
+        return _small_pairs(layout, A, B, columns, wanted, prefix)
+
+    def solve(A: Operator, B: Operator | None, tol: float) -> Eigenpairs:
+        limits = _Limits(wanted, min_iter, max_iter, poll)
+        return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
+
+    if B is None:
+        return solve(A, None, tol)
+    # B x = μ (A − σB) x, with σ below the spectrum, is definite whatever the rank of B.
+    sigma = _below_spectrum(layout, A, B, K, start, prefix, poll)
+    definite = shifted(layout, A, B, sigma)
+    size = np.diag(layout.gram(start, layout.image(definite, start)))[:wanted]
+    mu = np.diag(layout.gram(start, layout.image(B, start)))[:wanted] / size
+    pairs = solve(negated(B), definite, tol * max(np.min(mu / np.sqrt(size)), 1e-300))
+    if pairs.values[wanted - 1] >= 1e-12 * pairs.values[0]:
+        raise EigensolverError(f"the pencil has fewer than {wanted} finite eigenvalues")
+    values = sigma - 1 / np.minimum(pairs.values, -1e-300)
+    return Eigenpairs(values, pairs.vectors, pairs.iterations, pairs.converged)
+
+
+def negated(A: Operator) -> Operator:
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        np.negative(Y.local, out=Y.local)
+
+    return apply
+
+
+def shifted(layout: Layout, A: Operator, B: Operator, sigma: float) -> Operator:
+    """A − σB."""
+
+    def apply(X: Block, Y: Block) -> None:
+        with layout.scratch(X.local.shape[1]) as (BX,):
+            A(X, Y)
+            B(X, BX)
+            axpy(Y, -sigma, BX)
+
+    return apply
+
+
+def _below_spectrum(
+    layout: Layout,
+    A: Operator,
+    B: Operator,
+    K: Operator,
+    start: Block,
+    prefix: str,
+    poll: Callable[[], None],
+) -> float:
+    """A σ for which A − σB is positive definite."""
+    a, b = (symmetric(layout.gram(start, layout.image(C, start))) for C in (A, B))
+    ritz = agreed(layout.comm, lambda: dense.lowest_of_pencil(a, b, len(a), prefix)[0])
+    if len(ritz):
+        margin = max(np.median(ritz) - ritz[0], 0.1 * abs(ritz[0])) or 1.0
+        x = layout.holding(start.local.sum(axis=1, keepdims=True))
+        for attempt in range(12):
+            sigma = float(ritz[0] - margin * 4**attempt)
+            C = shifted(layout, A, B, sigma)
+            if lowest_mode(layout, C, K, x, rtol=0.1, prefix="shift_", poll=poll).values[0] > 0:
+                return sigma
+    raise EigensolverError(
+        "no shift makes the pencil definite: G must be positive semidefinite, and on its null "
+        "space H must be positive for the smallest eigenvalues and negative for the largest"
+    )
+
+
+def _small_pairs(
+    layout: Layout, A: Operator, B: Operator | None, columns: int, wanted: int, prefix: str
+) -> Eigenpairs:
+    a, b = dense.tabulate(layout, A), B and dense.tabulate(layout, B)
+    try:
+        values, X = agreed(layout.comm, lambda: dense.lowest_of_pencil(a, b, columns, prefix))
+    except np.linalg.LinAlgError as error:
+        raise EigensolverError(str(error)) from None
+    if len(values) < wanted:
+        raise EigensolverError(f"the pencil has fewer than {wanted} finite eigenvalues")
+    return Eigenpairs(values, layout.holding(X[layout.rows]), 1)
+
+
+@dataclass
+class _Limits:
+    """When to stop. SLEPc returns converged pairs alone, so the tolerance is lifted at the end."""
+
+    wanted: int
+    min_iter: int
+    max_iter: int
+    poll: Callable[[], None]
+    converged: bool = False
+    lifted: bool = False
+
+    def test(
+        self, eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells
+    ) -> int:
+        reasons = SLEPc.EPS.ConvergedReason
+        self.converged |= found >= self.wanted and not self.lifted
+        if found >= nev:
+            return reasons.CONVERGED_TOL
+        if not shells.attempt(self.poll) or iteration > max_it + 5:
+            return reasons.CONVERGED_USER
+        if iteration >= (self.min_iter if self.converged else max_it):
+            eps.setTolerances(ANYTHING, max_it)
+            self.lifted = True
+        return reasons.CONVERGED_ITERATING
+
+
+def _lobpcg(
+    layout: Layout,
+    A: Operator,
+    B: Operator | None,
+    K: Operator,
+    start: Block,
+    tol: float,
+    prefix: str,
+    limits: _Limits,
+) -> Eigenpairs:
+    columns = start.local.shape[1]
+    with Shells(layout.comm, layout.size) as shells:
+        matrices = [shells.matrix(_on_columns(layout, C)) for C in (A, B) if C is not None]
+        eps = _create(shells, SLEPc.EPS.Type.LOBPCG, matrices, _on_columns(layout, K), prefix)
+        eps.setDimensions(columns)
+        eps.setLOBPCGBlockSize(columns)
+        eps.setLOBPCGRestart(1.0)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        eps.setTolerances(tol, limits.max_iter)
+        eps.setStoppingTest(limits.test, (shells,))
+        eps.setInitialSpace([shells.vector(column) for column in start.local.T])
+        _solve(eps, columns)
+        X = layout.block(columns)
+        values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.local.T)]
+        return Eigenpairs(np.array(values), X, eps.getIterationNumber(), limits.converged)
+
+
+def lowest_mode(
+    layout: Layout,
+    A: Operator,
+    K: Operator,
+    start: Block,
+    *,
+    rtol: float,
+    prefix: str,
+    max_iter: int = 3000,
+    poll: Callable[[], None] = lambda: None,
+) -> Eigenpairs:
+    """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ rtol |θ| ‖X‖."""
+    columns = start.local.shape[1]
+    if layout.n * columns <= SMALL_MODE:
+        return _small_mode(layout, A, columns, prefix)
+    with Shells(layout.comm, layout.size * columns) as shells:
+        matrix = shells.matrix(_on_columns(layout, A, columns))
+        eps = _create(shells, SLEPc.EPS.Type.GD, [matrix], _on_columns(layout, K, columns), prefix)
+        eps.setDimensions(1, 5, 5)
+        eps.setGDInitialSize(1)
+        eps.setGDRestart(2, 1)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
+        eps.setTolerances(rtol, max_iter)
+        eps.setStoppingTest(_until_found, (shells, poll))
+        eps.setInitialSpace([shells.vector(start.flat)])
+        _solve(eps, 1)
+        value = eps.getEigenpair(0, shells.vector(start.flat)).real
+        return Eigenpairs(np.array([value]), start, eps.getIterationNumber())
+
+
+def _until_found(
+    eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells, poll: Any
+) -> int:
+    reasons = SLEPc.EPS.ConvergedReason
+    if found >= nev:
+        return reasons.CONVERGED_TOL
+    if not shells.attempt(poll):
+        return reasons.CONVERGED_USER
+    return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
+
+
+def _small_mode(layout: Layout, A: Operator, columns: int, prefix: str) -> Eigenpairs:
+    size = layout.n * columns
+    X, Y = layout.block(columns), layout.block(columns)
+    images = np.empty((layout.size, columns, size))
+    for i, unit in enumerate(np.eye(size)):
+        X.local[:] = unit.reshape(layout.n, columns)[layout.rows]
+        A(X, Y)
+        images[..., i] = Y.local
+    layout.require_finite(images)
+    matrix = symmetric(layout.gather(images).reshape(size, size))
+    values, x = agreed(layout.comm, lambda: dense.lowest_of_pencil(matrix, None, 1, prefix))
+    return Eigenpairs(values, layout.holding(x.reshape(layout.n, columns)[layout.rows]), 1)
+
+
+def _on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
+    """A, for PETSc's arrays: a matrix of columns, or a vector that stacks ``columns`` of them."""
+
+    def action(x: Array, y: Array) -> None:
+        with layout.scratch(x.shape[1] if x.ndim == 2 else columns, 2) as (X, Y):
+            X.local[:] = x.reshape(X.local.shape, order="F")
+            A(X, Y)
+            layout.require_finite(Y.flat)  # SLEPc would take NaN for a breakdown
+            y[:] = Y.local.reshape(y.shape, order="F")
+
+    return action
+
+
+def _create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: str) -> Any:
+    eps = shells.own(SLEPc.EPS().create(shells.comm))
+    eps.setOptionsPrefix(prefix)
+    eps.setOperators(*matrices)
+    kinds = SLEPc.EPS.ProblemType
+    eps.setProblemType(kinds.HEP if len(matrices) == 1 else kinds.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setType(method)
+    st = shells.own(eps.getST())
+    st.setType(SLEPc.ST.Type.PRECOND)
+    st.setPreconditionerMat(matrices[0])
+    ksp = shells.own(st.getKSP())
+    ksp.setType(PETSc.KSP.Type.PREONLY)
+    shells.precondition(shells.own(ksp.getPC()), K)
+    return eps
+
+
+def _solve(eps: Any, pairs: int) -> None:
+    try:
+        eps.setFromOptions()
+        eps.solve()
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+        raise EigensolverError(f"SLEPc failed: {cause}") from None
+    if eps.getConverged() < pairs:
+        ran_out = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.DIVERGED_ITS
+        raise EigensolverError(
+            f"SLEPc {'ran out of iterations' if ran_out else 'stopped'} with {eps.getConverged()} "
+            f"of {pairs} pairs after {eps.getIterationNumber()} iterations"
+        )

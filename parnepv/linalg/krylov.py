@@ -1,0 +1,45 @@
+"""What the global Krylov solvers share.
+
+Their unknown is a matrix, stored as the flat array of a rank's entries, and their inner product is
+the Frobenius one. They know an operator and that inner product, and nothing else.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from ..parallel import Array, Comm, total
+
+Map: TypeAlias = Callable[[Array], Array]
+"""A linear map. The array that it returns belongs to the caller."""
+
+
+@dataclass(frozen=True)
+class Frobenius:
+    """The inner product of arrays whose last ``shared`` entries are the same on every rank."""
+
+    comm: Comm
+    shared: int = 0
+
+    def counted(self, x: Array) -> Array:
+        """The entries that this rank adds up: the shared ones count on rank 0 alone."""
+        return x if self.comm.rank == 0 else x[..., : x.shape[-1] - self.shared]
+
+    def dots(self, basis: Array, x: Array) -> Array:
+        """The products of x with all rows of ``basis``, in one reduction."""
+        return total(self.comm, self.counted(basis) @ self.counted(x))
+
+    def dot(self, x: Array, y: Array) -> float:
+        return float(self.dots(x, y))
+
+    def norm(self, x: Array) -> float:
+        return self.dot(x, x) ** 0.5
+
+
+@dataclass(frozen=True)
+class Solution:
+    x: Array
+    iterations: int
+    converged: bool

@@ -1,0 +1,44 @@
+"""Global LSQR: the paper's Algorithm 5."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..parallel import Array
+from .krylov import Frobenius, Map, Solution
+
+
+def lsqr(
+    A: Map,
+    adjoint: Map,
+    b: Array,
+    inner: Frobenius,
+    *,
+    rtol: float,
+    max_iter: int,
+    poll: Callable[[], None] = lambda: None,
+) -> Solution:
+    """Minimise ‖b − A(x)‖ from x = 0, until it is at most rtol ‖b‖ or can fall no further."""
+
+    def normalized(w: Array) -> tuple[Array, float]:
+        norm = inner.norm(w)
+        return w / (norm or 1.0), norm
+
+    u, beta = normalized(b)
+    v, alpha = normalized(adjoint(u))
+    x, w, iterations = np.zeros_like(v), v, 0
+    target, phi_bar, rho_bar, size = rtol * beta, beta, alpha, alpha
+    while abs(phi_bar) > target and abs(rho_bar) > 1e-14 * size and iterations < max_iter:
+        poll()
+        iterations += 1
+        u, beta = normalized(A(v) - alpha * u)
+        v, alpha = normalized(adjoint(u) - beta * v)
+        rho = math.hypot(rho_bar, beta)
+        c, s = rho_bar / rho, beta / rho
+        x += (c * phi_bar / rho) * w
+        w = v - (s * alpha / rho) * w
+        rho_bar, phi_bar, size = c * alpha, -s * phi_bar, max(size, rho)
+    return Solution(x, iterations, converged=abs(phi_bar) <= target)

@@ -1,0 +1,73 @@
+"""Refuse a problem that cannot fit, before anything is allocated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import environment
+from .backend import MPI, PETSc
+from .errors import InputError
+from .linalg.blocks import Layout
+from .parallel import largest
+
+SOLVE_BLOCKS = 11  # n×k blocks that `auto` holds at its peak
+VERIFY_BLOCKS = 20  # and while it verifies
+_planning = ContextVar("planning", default=False)
+
+
+@dataclass
+class Plan(Exception):
+    """The layout and the estimated bytes of the fullest rank. A dry run ends by raising it."""
+
+    n: int
+    k: int
+    ranks: int
+    fewest_rows: int
+    most_rows: int
+    solve_bytes: int
+    verify_bytes: int
+
+
+@contextmanager
+def dry_run() -> Iterator[None]:
+    """Within this, creating a problem raises its Plan."""
+    token = _planning.set(True)
+    try:
+        yield
+    finally:
+        _planning.reset(token)
+
+
+def require_indexable(count: int, what: str) -> None:
+    limit = np.iinfo(PETSc.IntType)
+    if count > limit.max:
+        raise InputError(
+            f"{what} is {count:,}, beyond this PETSc's {limit.bits}-bit indices: "
+            "use a smaller problem or a PETSc configured --with-64-bit-indices"
+        )
+
+
+def require_memory(layout: Layout, k: int, row_bytes: int) -> None:
+    """Collective. ``row_bytes`` is what the problem itself stores for each row."""
+    solve, verify = (8 * k * blocks + row_bytes for blocks in (SOLVE_BLOCKS, VERIFY_BLOCKS))
+    if _planning.get():
+        fewest, most = int(layout.counts.min()), int(layout.counts.max())
+        raise Plan(layout.n, k, layout.comm.size, fewest, most, most * solve, most * verify)
+    if layout.n * solve < 2**26:
+        return
+    node = layout.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = node.allreduce(layout.size * solve)
+    node.Free()
+    share, most_needed = largest(
+        layout.comm, [needed / (environment.node_memory() or np.inf), needed]
+    )
+    if share > 1:
+        raise InputError(
+            f"n = {layout.n:,} with k = {k} needs about {most_needed / 1e9:.1f} GB of memory on a "
+            f"node, {share:.1f} times what there is: use more nodes or a smaller problem"
+        )
