@@ -1,0 +1,157 @@
+"""Test a problem for the properties that the methods rely on.
+
+The tests run at a random block, where no symmetry or stationarity can hide a mistake.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .backend import logged, one_thread
+from .errors import InputError
+from .linalg.blocks import EPS, Block, axpy
+from .linalg.matrices import asymmetry
+from .methods.iterate import DIFFERENCE_STEP, Iterate
+from .parallel import agreed, guard
+from .problem import Problem
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One test: a relative ``error``, its ``limit``, and what it means to exceed that."""
+
+    name: str
+    error: float
+    limit: float
+    complaint: str
+
+    @property
+    def passed(self) -> bool:
+        return self.error <= self.limit
+
+    def __str__(self) -> str:
+        return f"{'ok' if self.passed else self.complaint} (relative error {self.error:.1e})"
+
+
+@dataclass(frozen=True)
+class Report:
+    """The verdict of ``check``: true if every test that applies has passed."""
+
+    findings: tuple[Finding, ...]
+    energy_scale: float | None
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return "\n".join(f"{finding.name:<14}{finding}" for finding in self.findings)
+
+
+def check(problem: Problem, *, seed: int = 0) -> Report:
+    """Test symmetry, H(VQ) = H(V), the derivative, the adjoint and the energy. Collective."""
+    with guard(problem.comm), one_thread():
+        return _Probe(problem, seed).report(thorough=True)
+
+
+@logged("Check")
+def require_sound(problem: Problem, seed: int) -> float | None:
+    """The tests that open every solve. Returns the energy's scale, if it has one.
+
+    A problem that states its ``energy_scale`` vouches for its derivative and its energy.
+    """
+    report = _Probe(problem, seed).report(thorough=problem.energy_scale is None)
+    for finding in report.findings:
+        if not finding.passed:
+            raise InputError(str(finding))
+    return report.energy_scale
+
+
+class _Probe:
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self.problem, self.layout, self.seed = problem, problem.layout, seed
+        noise = self.layout.random(problem.k, seed, 7)
+        if problem.n > 100 * problem.k:  # far from dependent, so one pass will do
+            self.x = Iterate(problem, self.layout.product(noise, self.layout.normalizer(noise)))
+        else:
+            self.x = Iterate(problem, self.layout.orthonormalized(noise))
+        self.energy_scale = problem.energy_scale
+
+    def report(self, thorough: bool) -> Report:
+        findings = [*self._symmetry(), self._invariance()]
+        x = self.x
+        if thorough and x.exact:
+            findings.append(self._derivative())
+        if thorough and x.has_adjoint:
+            findings.append(self._adjoint())
+        if thorough and not x.generalized and math.isfinite(x.energy or 0) and x.energy is not None:
+            findings.append(self._energy())
+        return Report(tuple(findings), self.energy_scale)
+
+    def _direction(self, number: int) -> Block:
+        E = self.layout.random(self.x.k, self.seed, 8, number)
+        self.x.project(E)
+        return E
+
+    def _symmetry(self) -> Iterator[Finding]:
+        X = self.layout.random(2, self.seed, 9)
+        for name, apply in zip("HG", self.x.operators, strict=False):
+            error = asymmetry(self.layout, X, self.layout.image(apply, X))
+            yield Finding(f"symmetry of {name}", error, 1e-9, f"{name}(V) is not symmetric")
+
+    def _invariance(self) -> Finding:
+        x, draw = self.x, np.random.default_rng(self.seed).standard_normal((self.x.k,) * 2)
+        Q = agreed(self.layout.comm, lambda: np.linalg.qr(draw)[0] if x.k > 1 else -np.eye(1))
+        change = Iterate(self.problem, self.layout.product(x.V, Q), Q.T @ x.Lambda @ Q).R
+        axpy(change, -1.0, self.layout.product(x.R, Q))
+        complaint = "H(VQ) differs from H(V) for an orthogonal Q: H and G may depend on VVᵀ alone"
+        return Finding("invariance", self.layout.norm(change) / (x.scale or 1.0), 1e-7, complaint)
+
+    def _derivative(self) -> Finding:
+        x, E = self.x, self._direction(0)
+        given, errors = self.layout.image(x.response, E), []
+        for step in (DIFFERENCE_STEP, DIFFERENCE_STEP / 30):  # the second for kinks close by
+            estimate = self.layout.block(x.k)
+            x.difference(E, estimate, step)
+            size = self.layout.norm(estimate) + 1e4 * EPS / step * x.scale
+            axpy(estimate, -1.0, given)
+            errors.append(self.layout.norm(estimate) / (size or 1.0))
+            if errors[-1] <= 1e-6:
+                break
+        complaint = "the derivative does not match finite differences: it must be L_H(V, E) V"
+        return Finding("derivative", min(errors), 1e-2, complaint)
+
+    def _adjoint(self) -> Finding:
+        x, layout = self.x, self.layout
+        E, Z = (layout.random(x.k, self.seed, 10, number) for number in range(2))
+        forward, backward = layout.image(x.linearized, E), layout.image(x.linearized_adjoint, Z)
+        mismatch = abs(layout.dot(Z, forward) - layout.dot(E, backward)) * math.sqrt(layout.n)
+        size = layout.norm(layout.image(x.response, E)) + (1e-9 if x.exact else 1e-5) * x.scale
+        complaint = "the adjoint does not satisfy ⟨W, L_H(V, E) V⟩ = ⟨adjoint(W), E⟩"
+        return Finding("adjoint", mismatch / (size or 1.0), 1e-3, complaint)
+
+    def _energy(self) -> Finding:
+        """Compare the energy's slopes with those of R, along R and along two other directions."""
+        x, layout, h = self.x, self.layout, 1e-5
+        slopes, expected = np.empty(3), np.empty(3)
+        for i in range(3):
+            E = self._direction(i) if i else layout.holding(x.R.local)
+            E.local[:] /= layout.norm(E) or 1.0
+            ahead, behind = (x.moved(E, t)[0].energy or 0.0 for t in (h, -h))
+            slopes[i], expected[i] = (ahead - behind) / (2 * h), layout.dot(x.R, E)
+        noise = 1e6 * EPS / h * abs(x.energy or 0.0)
+        if self.energy_scale is None and abs(slopes[0]) > noise and expected[0] > 0:
+            self.energy_scale = float(slopes[0] / expected[0])
+        expected *= self.energy_scale or 0.0
+        size = np.abs(expected[1:]).max() + abs(expected[0]) / math.sqrt(layout.n * x.k) + noise
+        error = float(np.abs(slopes - expected).max() / (size or 1.0))
+        if self.energy_scale is None and x.error > 1e-3 * x.scale and not x.energy:
+            error = 1.0
+        return Finding("energy", error, 1e-4, "the energy's gradient is not a multiple of H(V) V")

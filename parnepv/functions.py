@@ -1,0 +1,114 @@
+"""``Problem.from_function``: every rank calls the user's functions and keeps its own rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+from .io.arrays import real_array
+from .linalg.blocks import Block
+from .linalg.matrices import Mat, from_rows
+from .parallel import Array, together
+from .problem import Evaluation, Problem
+
+COMPLEX_STEP = 1e-40
+
+
+class FunctionProblem(Problem):
+    def __init__(
+        self, H: Any, G: Any, optional: dict[str, Any], n: int, k: int, **keywords: Any
+    ) -> None:
+        super().__init__(n, k, **keywords)
+        self.functions: dict[str, Callable[..., Any]] = {}
+        given = {name: value for name, value in optional.items() if value is not None}
+        self._add_matrix("H", H, "", given)
+        if G is not None:
+            self._add_matrix("G", G, "_G", given)
+        for name, function in given.items():
+            if not callable(function):
+                raise InputError(f"{name} must be a function, not {function!r}")
+            if name.endswith("_G") and G is None:
+                raise InputError(f"{name} is given without G")
+        self.functions |= given
+
+    def _add_matrix(self, name: str, matrix: Any, suffix: str, given: dict[str, Any]) -> None:
+        self.functions[name] = matrix if callable(matrix) else lambda V: matrix
+        if not callable(matrix):
+            for optional in ("derivative", "adjoint"):
+                given[optional + suffix] = lambda V, E: np.zeros_like(E)
+        elif given.get("derivative" + suffix) == "complex-step":
+            given["derivative" + suffix] = partial(_complex_step, matrix)
+
+    def evaluate(self, V: Block) -> Evaluation:
+        return _FunctionEvaluation(self, self.layout.gather(V.local))
+
+
+class _FunctionEvaluation(Evaluation):
+    def __init__(self, problem: FunctionProblem, V: Array) -> None:
+        self.layout, self.functions, self.V = problem.layout, problem.functions, V
+        shape = (problem.n, problem.n)
+        with together(problem.comm):
+            self.rows = {
+                name: _checked(name, self.functions[name](V.copy()), shape)[problem.rows].copy()
+                for name in ("H", "G")
+                if name in self.functions
+            }
+
+    def offers(self, name: str) -> bool:
+        return ("G" if name == "apply_G" else name) in self.functions
+
+    def apply(self, X: Block, Y: Block) -> None:
+        Y.local[:] = self.rows["H"] @ self.layout.gather(X.local)
+
+    def apply_G(self, X: Block, Y: Block) -> None:
+        Y.local[:] = self.rows["G"] @ self.layout.gather(X.local)
+
+    def _call(self, name: str, E: Block, Y: Block) -> None:
+        direction = self.layout.gather(E.local)
+        with together(self.layout.comm):
+            value = self.functions[name](self.V.copy(), direction)
+            Y.local[:] = _checked(name, value, self.V.shape)[self.layout.rows]
+
+    def derivative(self, E: Block, Y: Block) -> None:
+        self._call("derivative", E, Y)
+
+    def derivative_G(self, E: Block, Y: Block) -> None:
+        self._call("derivative_G", E, Y)
+
+    def adjoint(self, W: Block, Y: Block) -> None:
+        self._call("adjoint", W, Y)
+
+    def adjoint_G(self, W: Block, Y: Block) -> None:
+        self._call("adjoint_G", W, Y)
+
+    def energy(self) -> float:
+        with together(self.layout.comm):
+            value = _checked("energy", np.squeeze(self.functions["energy"](self.V.copy())), ())
+        return float(value)
+
+    def matrix(self) -> Mat:
+        return from_rows(self.layout, self.rows["H"])
+
+    def matrix_G(self) -> Mat:
+        return from_rows(self.layout, self.rows["G"])
+
+
+def _checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """The user's value as a real, finite array or CSR matrix of the given shape."""
+    array = real_array(name, value)
+    if array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, where {shape} is expected")
+    return array
+
+
+def _complex_step(function: Callable[[Array], Any], V: Array, E: Array) -> Array:
+    """L_H(V, E) V = Im H(V + ihE) V / h, which is free of cancellation."""
+    h = COMPLEX_STEP / (np.linalg.norm(E) or 1.0)
+    try:
+        return np.imag(function(V + 1j * h * E) @ V) / h
+    except TypeError as error:
+        raise InputError(f"the complex step needs a function of a complex V: {error}") from None

@@ -1,0 +1,95 @@
+"""Each rank's rows of a matrix or a field that the user gives as a file or in memory."""
+
+from __future__ import annotations
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError, NotFiniteError
+from ..linalg.blocks import Layout
+from ..parallel import Array, Comm, together
+from . import npy
+from .cube import CubeFile, open_cube
+from .matrices import open_matrix
+from .source import FilePath, escape, first_bytes, reading
+
+
+def is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def real_array(name: str, values: Any) -> Any:
+    """The values as a finite array, or CSR matrix, of doubles."""
+    try:
+        array = sp.csr_matrix(values) if sp.issparse(values) else np.asarray(values)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} is complex; only real values are supported")
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__}")
+    if not np.isfinite(array.data if sp.issparse(array) else array).all():
+        raise NotFiniteError(f"{name} is not finite: it holds NaN or inf")
+    return array.astype(float, copy=False)
+
+
+class MatrixSource:
+    """A matrix in a file, or in memory on every rank. Its methods are collective."""
+
+    def __init__(self, comm: Comm, name: str, source: Any) -> None:
+        self.name = f"{name} ({escape(os.fspath(source))})" if is_path(source) else name
+        with together(comm):
+            self._file = open_matrix(source) if is_path(source) else None
+            if self._file is None:
+                self._matrix = real_array(name, source)
+                if self._matrix.ndim not in (1, 2):
+                    raise InputError(f"{name} has shape {self._matrix.shape}: it is not a matrix")
+                self._matrix = sp.csr_matrix(self._matrix.reshape(self._matrix.shape[0], -1))
+        self.shape: tuple[int, int] = (self._file or self._matrix).shape
+        self.entries: int = self._file.entries if self._file else self._matrix.nnz
+
+    def require_shape(self, rows: int, columns: int) -> None:
+        if self.shape != (rows, columns):
+            raise InputError(
+                f"{self.name} has shape {self.shape}, where {rows, columns} is expected"
+            )
+
+    def rows(self, layout: Layout) -> Any:
+        with together(layout.comm):
+            if self._file is None:
+                return self._matrix[layout.rows]
+            return self._file.rows(layout.rows.start, layout.rows.stop)
+
+
+def read_rows(layout: Layout, name: str, source: Any, columns: int) -> Array:
+    """This rank's rows of a dense n×columns matrix."""
+    matrix = MatrixSource(layout.comm, name, source)
+    matrix.require_shape(layout.n, columns)
+    return matrix.rows(layout).toarray()
+
+
+def open_field(path: FilePath) -> npy.ArrayFile | CubeFile:
+    with reading(path):
+        is_npy = first_bytes(path).startswith(npy.MAGIC)
+    return npy.open_array(path) if is_npy else open_cube(path)
+
+
+def _squeezed(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def read_field(layout: Layout, name: str, source: Any, shape: tuple[int, ...] | None) -> Array:
+    """This rank's values of a field that is flat or has this shape; with None, any of n values."""
+    with together(layout.comm):
+        field = open_field(source) if is_path(source) else real_array(name, source)
+        found = tuple(field.shape)
+        fits = shape is None or _squeezed(found) in (_squeezed(shape), [layout.n])
+        if not fits or math.prod(found) != layout.n:
+            raise InputError(f"{name} has shape {found}, where {shape or (layout.n,)} is expected")
+        if is_path(source):
+            return field.read(layout.rows.start, layout.rows.stop)
+        return np.array(np.asarray(field).reshape(-1)[layout.rows])

@@ -1,0 +1,159 @@
+"""Checkpoints: one file, written by all ranks and read by any number; see docs/formats.md."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import struct
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..backend import logged
+from ..errors import InputError
+from ..linalg.blocks import Block
+from ..methods.iterate import Iterate, evaluate
+from ..methods.run import Run
+from ..parallel import agreed, largest, together
+from ..problem import Problem
+from ..result import Step
+from .writing import from_root, require_writable, rows_at, rows_checksum, write
+
+NAME = "checkpoint.bin"
+MAGIC = b"PARNEPV\n"
+FORMAT_VERSION = 1
+_PREAMBLE = struct.Struct("<8sQ32s")  # the magic, the header's length and its SHA-256
+_PATH_OPTIONS = ("method", "tol", "verify")  # the memory is void if one of these has changed
+
+
+class Checkpoint:
+    def __init__(self, run: Run) -> None:
+        assert run.options.checkpoint is not None
+        self.path = Path(run.options.checkpoint, NAME)
+        self.problem = fingerprint(run.problem)
+        self.saved_at = run.seconds
+        run.after_step = self.save_if_due
+
+    def save_if_due(self, run: Run) -> None:
+        if largest(run.comm, run.seconds - self.saved_at >= run.options.checkpoint_every):
+            self.save(run)
+
+    def save(self, run: Run, *, needed: bool = False) -> None:
+        """A solve goes on past a failed write, but a stop must not pass for resumable."""
+        try:
+            self._write(run)
+        except OSError as error:
+            failure = f"checkpoint could not be written to {self.path}: {error.strerror}"
+            if needed:
+                raise OSError(f"the {failure}") from None
+            run.warn(f"A {failure}.")
+        self.saved_at = run.seconds
+
+    @logged("Checkpoint")
+    def _write(self, run: Run) -> None:
+        blocks = {"current": run.current.V}
+        if run.kept is not None and run.kept is not run.current.V:
+            blocks["kept"] = run.kept
+        header = {
+            "format_version": FORMAT_VERSION,
+            "problem": self.problem,
+            "options": run.options.record(),
+            "memory": run.memory,
+            "history": [asdict(step) for step in run.history],
+            "blocks": {name: rows_checksum(run.layout, V.local) for name, V in blocks.items()},
+        }
+        text = agreed(run.comm, lambda: json.dumps(header).encode())
+        head = _PREAMBLE.pack(MAGIC, len(text), hashlib.sha256(text).digest()) + text
+        size = 8 * run.problem.n * run.problem.k
+        rows = (
+            rows_at(run.layout, V.local, len(head) + i * size)
+            for i, V in enumerate(blocks.values())
+        )
+        write(run.comm, self.path, chain(from_root(run.comm, head), *rows))
+
+    def resume(self, run: Run) -> bool:
+        """Take up the stored state if there is one. A file that is refused stays as it is."""
+        try:
+            stored = agreed(run.comm, self._read_header)
+            if stored is not None:
+                self._restore(run, *stored)
+        except OSError as error:
+            raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}") from None
+        require_writable(run.comm, self.path, make_folder=True)
+        return stored is not None
+
+    def _refuse(self, cause: str) -> InputError:
+        return InputError(f"the checkpoint {self.path} {cause}; remove it, or use another folder")
+
+    def _read_header(self) -> tuple[dict[str, Any], int] | None:
+        if not self.path.exists():
+            return None
+        size = self.path.stat().st_size
+        with open(self.path, "rb") as stream:
+            magic, length, digest = _PREAMBLE.unpack(
+                stream.read(_PREAMBLE.size).ljust(_PREAMBLE.size)
+            )
+            text = stream.read(min(length, size))
+        if magic != MAGIC or len(text) != length or hashlib.sha256(text).digest() != digest:
+            raise self._refuse("is damaged: its header is truncated or fails its checksum")
+        header = json.loads(text)
+        if header["format_version"] > FORMAT_VERSION:
+            raise self._refuse(f"has format version {header['format_version']}, of a later parnepv")
+        offset, problem = _PREAMBLE.size + length, header["problem"]
+        if size != offset + 8 * problem["n"] * problem["k"] * len(header["blocks"]):
+            raise self._refuse("is damaged: it is truncated or too long")
+        return header, offset
+
+    def _restore(self, run: Run, header: dict[str, Any], offset: int) -> None:
+        difference = agreed(run.comm, lambda: _difference(header["problem"], self.problem))
+        if difference:
+            raise self._refuse(f"is of a different problem: {difference}")
+        size, blocks = 8 * run.problem.n * run.problem.k, {}
+        for i, (name, expected) in enumerate(header["blocks"].items()):
+            blocks[name] = self._read_block(run, offset + i * size)
+            if rows_checksum(run.layout, blocks[name].local) != expected:
+                raise self._refuse("is damaged: its data fail their checksum")
+        run.history = [Step(**step) for step in header["history"]]
+        options = run.options.record()
+        if all(header["options"][name] == options[name] for name in _PATH_OPTIONS):
+            run.memory.update(header["memory"])
+            run.kept = blocks.get("kept")
+        V = blocks["current"]
+        run.stand_at(Iterate(run.problem, run.layout.product(V, run.layout.normalizer(V))))
+        run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}.")
+
+    def _read_block(self, run: Run, offset: int) -> Block:
+        layout, k = run.layout, run.problem.k
+        with together(run.comm):
+            start = offset + 8 * k * layout.rows.start
+            rows = np.fromfile(self.path, "<f8", count=layout.size * k, offset=start)
+        return layout.holding(rows.reshape(layout.size, k))
+
+
+def fingerprint(problem: Problem) -> dict[str, Any]:
+    """The sizes, and a few projections of H(W) and G(W) at a fixed random W.
+
+    This needs nothing from the problem but its values, and so knows a user's own problem too.
+    """
+    layout = problem.layout
+    W = layout.orthonormalized(layout.random(problem.k, 0, 12))
+    evaluation = evaluate(problem, W)
+    operators = [evaluation.apply, evaluation.apply_G][: 1 + evaluation.offers("apply_G")]
+    X = layout.random(3, 0, 13)
+    probes = [layout.gram(X, layout.image(A, X)).ravel().tolist() for A in operators]
+    return {"n": problem.n, "k": problem.k, "which": problem.which, "probes": probes}
+
+
+def _difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
+    for name in ("n", "k", "which"):
+        if stored[name] != ours[name]:
+            return f"it has {name} = {stored[name]}, not {ours[name]}"
+    if len(stored["probes"]) != len(ours["probes"]):
+        return "only one of the two has a G(V)"
+    for name, theirs, mine in zip("HG", stored["probes"], ours["probes"], strict=False):
+        if np.abs(np.subtract(theirs, mine)).max() > 1e-11 * np.abs(mine).max():
+            return f"its {name}(V) is another"
+    return ""

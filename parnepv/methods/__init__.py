@@ -1,0 +1,1 @@
+"""The iterations. They see a problem through ``Problem`` and ``Evaluation`` alone."""

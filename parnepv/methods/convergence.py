@@ -1,0 +1,84 @@
+"""Run the chosen method until the V that would be returned meets the tolerance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..linalg.blocks import EPS, axpy
+from ..result import Reason
+from .iterate import Iterate
+from .newton import newton
+from .run import Halt, Run
+from .scf import scf
+from .switching import switching
+from .trust_region import trust_region
+from .verification import is_symmetric
+
+
+def converge(run: Run) -> None:
+    """Leave in ``run.current`` a converged iterate, finished and evaluated afresh, or raise Halt."""
+    method = {"auto": auto, "newton": newton, "scf": scf}[run.options.method]
+    for _ in range(5):
+        try:
+            method(run)
+        except Halt as halt:
+            if halt.reason != Reason.STAGNATED or not _tolerate_noise(run):
+                raise
+        run.stand_at(finished(run.current))
+        if run.converged(run.current):
+            return
+    raise Halt(Reason.STAGNATED, "round-off keeps lifting the residual above the tolerance")
+
+
+def auto(run: Run) -> None:
+    """The trust region wherever there is an energy, given or not; otherwise SCF and Newton."""
+    if "descends" not in run.memory:
+        run.memory["descends"] = _has_energy(run, run.current)
+    if run.memory["descends"]:
+        try:
+            return trust_region(run)
+        except Halt as halt:
+            only_presumed = halt.reason == Reason.STAGNATED and run.energy_scale is None
+            if not only_presumed or run.current.error <= 1e-9 * run.current.scale:
+                raise
+            run.memory["descends"] = False
+    switching(run)
+
+
+def _has_energy(run: Run, x: Iterate) -> bool:
+    if x.generalized or x.problem.line_search:
+        return False
+    return run.energy_scale is not None or is_symmetric(x, x.V, x.linearized)
+
+
+def _tolerate_noise(run: Run) -> bool:
+    """Raise the default tolerance to the round-off in H(V) itself, if the residual is down to it."""
+    x = best(run)
+    if run.options.tol is not None or "noise" in run.memory or x.error > 1e-7 * x.scale:
+        return False
+    V = run.layout.holding(x.V.local)
+    axpy(V, 4 * EPS, run.layout.random(x.k, 0, 6))
+    change = Iterate(run.problem, V).R
+    axpy(change, -1.0, x.R)
+    noise = 5 * run.layout.norm(change)
+    if x.error > noise:
+        return False
+    run.memory["noise"] = noise
+    run.notes.append("The default tolerance was raised to the round-off measured in H(V).")
+    run.stand_at(x)
+    return True
+
+
+def best(run: Run) -> Iterate:
+    """The iterate with the smallest residual, made orthonormal."""
+    assert run.best is not None
+    V = run.best.V
+    return Iterate(run.problem, run.layout.product(V, run.layout.normalizer(V)))
+
+
+def finished(x: Iterate) -> Iterate:
+    """x in the basis that is returned: the problem's own, or the one that diagonalises Λ."""
+    if np.abs(x.defect).max() > 1e-13:
+        x = x.rotated(np.eye(x.k))
+    Q = x.evaluation.rotation()
+    return x.rotated(x.ritz[1] if Q is None else Q)

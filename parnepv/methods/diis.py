@@ -1,0 +1,52 @@
+"""Pulay's DIIS: the mix Σ cᵢ H(Vᵢ), Σ cᵢ = 1, whose error ‖Σ cᵢ Rᵢ Vᵢᵀ‖ is least.
+
+Rᵢ Vᵢᵀ does not depend on the basis of span Vᵢ, and is never formed: the product of two of them is
+tr(RᵢᵀRⱼ · VⱼᵀVᵢ).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..linalg.blocks import Block, Operator, axpy
+from ..parallel import Array, agreed, total
+from .iterate import Iterate
+
+
+class Diis:
+    def __init__(self, depth: int) -> None:
+        self.depth = depth
+        self.iterates: list[Iterate] = []
+        self.products = np.empty((0, 0))
+
+    def mix(self, x: Iterate) -> list[Operator]:
+        """Take in x, and return the mixed H, and G if there is one."""
+        dropped = max(len(self.iterates) + 1 - self.depth, 0)
+        self.iterates = [*self.iterates[dropped:], x]
+        local = [(y.R.local.T @ x.R.local, y.V.local.T @ x.V.local) for y in self.iterates]
+        self.products = np.pad(self.products[dropped:, dropped:], (0, 1))
+        row = total(x.layout.comm, local).prod(axis=1).sum(axis=(1, 2))
+        self.products[-1] = self.products[:, -1] = row
+        weights = agreed(x.layout.comm, lambda: _weights(self.products))
+        return [
+            _combination(x, weights, [y.operators[i] for y in self.iterates])
+            for i in range(len(x.operators))
+        ]
+
+
+def _weights(products: Array) -> Array:
+    norms = np.sqrt(np.diag(products)) + 1e-300
+    correlations = products / norms / norms[:, None] + 1e-10 * np.eye(len(norms))
+    c = np.linalg.solve(correlations, norms.min() / norms) * (norms.min() / norms)
+    return c / c.sum()
+
+
+def _combination(x: Iterate, weights: Array, terms: list[Operator]) -> Operator:
+    def apply(X: Block, Y: Block) -> None:
+        Y.local[:] = 0.0
+        with x.layout.scratch(X.local.shape[1]) as (W,):
+            for weight, term in zip(weights, terms, strict=True):
+                term(X, W)
+                axpy(Y, weight, W)
+
+    return apply

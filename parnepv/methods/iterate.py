@@ -1,0 +1,191 @@
+"""A point X = (V, Λ), with F(X) and the derivative of its first block."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ..backend import logged
+from ..errors import InputError, NotFiniteError
+from ..linalg.blocks import Block, Operator, add_product, axpy, symmetric
+from ..linalg.eigen import negated
+from ..parallel import Array, agreed, largest, total
+from ..problem import Evaluation, Problem
+
+DIFFERENCE_STEP = 4e-6  # near ε^⅓, where a central difference has its least error, 10⁻¹⁰ ‖H‖
+
+
+def evaluate(problem: Problem, V: Block) -> Evaluation:
+    evaluation = problem.evaluate(V)
+    if not isinstance(evaluation, Evaluation):
+        raise InputError(f"evaluate(V) must return an Evaluation, not {type(evaluation).__name__}")
+    return evaluation
+
+
+class Iterate:
+    """V, Λ and R = H(V) V − G(V) V Λ. With no Λ given, it is the one that makes VᵀR zero."""
+
+    @logged("Evaluate")
+    def __init__(self, problem: Problem, V: Block, Lambda: Array | None = None) -> None:
+        self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
+        self.sign = 1.0 if problem.which == "smallest" else -1.0
+        self.evaluation = evaluate(problem, V)
+        self.generalized = self.evaluation.offers("apply_G")
+        self.R = self.layout.image(self.evaluation.apply, V)
+        self.GV = self.layout.image(self.evaluation.apply_G, V) if self.generalized else V
+        self.VHV = symmetric(self.layout.gram(V, self.R))
+        self.VGV = symmetric(self.layout.gram(V, self.GV))
+        self.Lambda = self._quotient() if Lambda is None else Lambda
+        add_product(self.R, self.GV, -self.Lambda)
+        self.defect = np.eye(self.k) - (self.layout.gram(V, V) if self.generalized else self.VGV)
+        self.error = self.layout.norm(self.R)
+        self.residual = math.hypot(self.error, *self.defect.ravel())
+
+    def _quotient(self) -> Array:
+        return self.VGV_inverse @ self.VHV if self.generalized else self.VHV
+
+    @cached_property
+    def VGV_inverse(self) -> Array:
+        return agreed(self.layout.comm, lambda: np.linalg.pinv(self.VGV, 1e-14, hermitian=True))
+
+    @cached_property
+    def ritz(self) -> tuple[Array, Array]:
+        """The eigenvalues, the wanted end first, and Q that makes QᵀΛQ diagonal or triangular."""
+        return agreed(self.layout.comm, self._ritz)
+
+    def _ritz(self) -> tuple[Array, Array]:
+        if not self.generalized:
+            values, Q = np.linalg.eigh(self.sign * self.VHV)
+            return self.sign * values, Q
+        try:
+            values, C = scipy.linalg.eigh(self.sign * self.VHV, self.VGV)
+        except np.linalg.LinAlgError:
+            values, C = np.linalg.eig(self.sign * self.Lambda)
+            order = np.argsort(values.real)
+            values, C = values[order].real, C[:, order].real + C[:, order].imag
+        return self.sign * values, np.linalg.qr(C)[0]
+
+    @cached_property
+    def energy(self) -> float | None:
+        """Rank 0's value, so that no rank's round-off can split a decision."""
+        if not self.evaluation.offers("energy"):
+            return None
+        value = float(self.evaluation.energy())
+        unusable = math.isnan(value) or (math.isinf(value) and not self.problem.line_search)
+        if largest(self.layout.comm, unusable):
+            raise NotFiniteError("the energy is not finite (NaN or inf)")
+        return agreed(self.layout.comm, lambda: value)
+
+    @cached_property
+    def scale(self) -> float:
+        """The size of the terms that cancel in R, so that round-off leaves about ε × scale.
+
+        It is the effect of H and G on noise that is as large as V in each row: a huge potential
+        where V vanishes does not count.
+        """
+        V = self.V.local
+        z = self.layout.noise * np.sqrt(np.einsum("ij,ij->i", V, V) + 1e-6 * self.k / self.layout.n)
+        sizes = []
+        with self.layout.scratch(1, 2) as (Z, Y):
+            Z.flat[:] = z
+            for apply in self.operators:
+                apply(Z, Y)
+                sizes.append(Y.flat @ Y.flat)
+        H, *G = np.sqrt(total(self.layout.comm, sizes))
+        Lambda = np.linalg.norm(self.Lambda)
+        return float(H + Lambda * (G[0] / math.sqrt(self.k) if G else 1.0))
+
+    @property
+    def operators(self) -> list[Operator]:
+        """H(V), and G(V) if there is one."""
+        return [self.evaluation.apply, self.evaluation.apply_G][: 1 + self.generalized]
+
+    def oriented(self, A: Operator) -> Operator:
+        """A with the sign that puts the wanted end of the spectrum lowest."""
+        return A if self.sign > 0 else negated(A)
+
+    def project(self, X: Block) -> Array:
+        """X ← (I − VVᵀ) X."""
+        return self.layout.project(X, self.V)
+
+    def moved(self, S: Block, t: float = 1.0) -> tuple[Iterate, Array]:
+        """The iterate at the orthonormal block (V + tS) N, and N.
+
+        N also turns the columns to this iterate's Ritz basis. That keeps Λ nearly diagonal, so
+        that each column can be preconditioned with its own shift.
+        """
+        with self.layout.scratch(self.k) as (W,):
+            W.local[:] = self.V.local
+            axpy(W, t, S)
+            N = self.layout.normalizer(W) @ self.ritz[1]
+            V = self.layout.product(W, N)
+        return Iterate(self.problem, V), N
+
+    def rotated(self, Q: Array) -> Iterate:
+        V = self.layout.product(self.V, Q)
+        return Iterate(self.problem, self.layout.product(V, self.layout.normalizer(V)))
+
+    @property
+    def exact(self) -> bool:
+        """Whether no derivative has to come from finite differences."""
+        names = ("derivative", "derivative_G")[: 1 + self.generalized]
+        return all(map(self.evaluation.offers, names))
+
+    @property
+    def has_adjoint(self) -> bool:
+        return all(map(self.evaluation.offers, ("adjoint", "adjoint_G")[: 1 + self.generalized]))
+
+    def response(self, E: Block, Y: Block) -> None:
+        """Y = L_H(V, E) V − L_G(V, E) V Λ."""
+        if not self.exact:
+            self.difference(E, Y)
+            return
+        self.evaluation.derivative(E, Y)
+        if self.generalized:
+            with self.layout.scratch(self.k) as (W,):
+                self.evaluation.derivative_G(E, W)
+                add_product(Y, W, -self.Lambda)
+
+    def difference(self, E: Block, Y: Block, step: float = DIFFERENCE_STEP) -> None:
+        """``response`` by a central difference, with a step relative to ‖V‖ / ‖E‖."""
+        h = step * math.sqrt(self.k) / (self.layout.norm(E) or 1.0)
+        Y.local[:] = 0.0
+        with self.layout.scratch(self.k, 2) as (shifted, W):
+            for t in (h, -h):
+                shifted.local[:] = self.V.local
+                axpy(shifted, t, E)
+                evaluation = evaluate(self.problem, shifted)
+                evaluation.apply(self.V, W)
+                axpy(Y, 0.5 / t, W)
+                if self.generalized:
+                    evaluation.apply_G(self.V, W)
+                    add_product(Y, W, -0.5 / t * self.Lambda)
+        self.layout.collect()
+
+    @logged("Jacobian")
+    def linearized(self, E: Block, Y: Block) -> None:
+        """Y = H E − G E Λ + L_H(V, E) V − L_G(V, E) V Λ: the derivative of R at fixed Λ."""
+        self.evaluation.apply(E, Y)
+        with self.layout.scratch(self.k) as (W,):
+            if self.generalized:
+                self.evaluation.apply_G(E, W)
+            add_product(Y, W if self.generalized else E, -self.Lambda)
+            self.response(E, W)
+            axpy(Y, 1.0, W)
+
+    def linearized_adjoint(self, Z: Block, Y: Block) -> None:
+        """The adjoint of ``linearized``; both terms in G take Z Λᵀ."""
+        self.evaluation.apply(Z, Y)
+        with self.layout.scratch(self.k, 2) as (ZL, W):
+            self.evaluation.adjoint(Z, W)
+            axpy(Y, 1.0, W)
+            add_product(ZL, Z, self.Lambda.T, keep=0.0)
+            if not self.generalized:
+                axpy(Y, -1.0, ZL)
+                return
+            for term in (self.evaluation.apply_G, self.evaluation.adjoint_G):
+                term(ZL, W)
+                axpy(Y, -1.0, W)

@@ -1,0 +1,121 @@
+"""The preconditioner of an iterate: the problem's own, or a default built from H(V)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from ..backend import PETSc, logged
+from ..linalg import dense
+from ..linalg.blocks import Block, Operator
+from ..linalg.matrices import diagonal
+from ..linalg.multigrid import Inverse
+from ..parallel import Array, agreed, largest
+from .iterate import Iterate
+
+Shifted: TypeAlias = Callable[[Block, Block, Array], None]
+PREFIX = "precond_"
+
+
+def identity(R: Block, Z: Block, shifts: Array | None = None) -> None:
+    Z.local[:] = R.local
+
+
+class Preconditioning:
+    """Chooses the preconditioner, and keeps a default one for as long as Λ has not moved much."""
+
+    def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
+        self._kept: Shifted | None = None
+        self._built_at, self._margin, self._caution = np.empty(0), 0.0, 1.0
+
+    def for_newton(self, x: Iterate) -> Operator:
+        """For the k columns of the Newton equation."""
+        if not self.enabled:
+            return identity
+        own = x.evaluation.offers("precondition_newton")
+        return _at(x.evaluation.precondition_newton if own else self._any(x), np.diag(x.Lambda))
+
+    def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
+        """For eigenvectors of H(V) near these values, or for the last few of them."""
+        return _at(self._any(x), shifts)
+
+    def distrust(self) -> None:
+        """The last preconditioner was not definite: shift the next default further away."""
+        self._kept, self._caution = None, 10 * self._caution
+
+    def _any(self, x: Iterate) -> Shifted:
+        if x.evaluation.offers("precondition"):
+            return x.evaluation.precondition
+        if x.layout.n <= dense.SMALL:
+            return _spectral(x)
+        values = x.sign * x.ritz[0]
+        mass = np.trace(x.VGV) / x.k or 1.0
+        margin = self._caution * (np.ptp(values) + (x.error + 1e-4 * x.scale / x.k) / mass)
+        stale = self._kept is None or not 0.1 < margin / self._margin < 10
+        if stale or np.abs(values - self._built_at).max() > 0.5 * self._margin:
+            self._kept = None
+            self._kept = _multigrid(x, values[0], margin or 1.0)
+            self._built_at, self._margin = values, margin or 1.0
+        assert self._kept is not None
+        return self._kept
+
+
+def _at(K: Shifted, shifts: Array) -> Operator:
+    @logged("Precondition")
+    def apply(R: Block, Z: Block) -> None:
+        K(R, Z, shifts[len(shifts) - R.local.shape[1] :])
+
+    return apply
+
+
+def _spectral(x: Iterate) -> Shifted:
+    """For small n: |H − λ G|⁻¹ at the last wanted λ, away from zero by the gap there."""
+    layout = x.layout
+    H, *G = (dense.tabulate(layout, A) for A in x.operators)
+    last = x.ritz[0][-1]
+    w, U = agreed(layout.comm, lambda: np.linalg.eigh(H - last * (G[0] if G else np.eye(len(H)))))
+    w = np.abs(w)
+    floor = max(0.2 * np.sort(w)[x.k], x.error, 1e-4 * np.median(w), 1e-12 * w.max()) or 1.0
+    mass = np.abs(np.einsum("ij,ij->j", U, G[0] @ U)) if G else np.ones(len(w))
+
+    def apply(R: Block, Z: Block, shifts: Array) -> None:
+        distances = w[:, None] + floor + np.outer(mass, np.abs(last - shifts))
+        Z.local[:] = U[layout.rows] @ (U.T @ layout.gather(R.local) / distances)
+
+    return apply
+
+
+def _multigrid(x: Iterate, lowest: float, margin: float) -> Shifted:
+    """PETSc's preconditioner for ±H − σG, with σ below the wanted eigenvalues."""
+    H, G = x.evaluation.matrix(), x.evaluation.matrix_G() if x.generalized else None
+    if H is None:
+        return identity
+    layout = x.layout
+    noise, image = layout.noise.copy(), np.empty(layout.size)
+    for attempt in range(12):
+        sigma = lowest - margin * 4**attempt
+        A = H.copy()
+        A.scale(x.sign)
+        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if not x.generalized:
+            A.shift(-sigma)
+        elif G is not None:
+            A = A.convert(G.getType()) if G.getType().endswith("dense") else A
+            A.axpy(-sigma, G, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        if layout.max(-diagonal(A)) >= 0:
+            continue
+        inverse = Inverse(A, PREFIX)
+        solved = inverse.solve(noise, image)
+        if solved and not largest(layout.comm, not np.isfinite(image).all()):
+            break
+    else:
+        return identity
+
+    def apply(R: Block, Z: Block, shifts: Array) -> None:
+        for r, z in zip(R.local.T, Z.local.T, strict=True):
+            inverse.solve(r, z)
+
+    return apply

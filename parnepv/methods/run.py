@@ -1,0 +1,161 @@
+"""The state that all methods share in one solve: history, tolerance, limits and requests to stop."""
+
+from __future__ import annotations
+
+import math
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..linalg.blocks import EPS, Block
+from ..options import Options
+from ..parallel import Array, agreed, largest
+from ..problem import Problem
+from ..result import Reason, Step
+from .iterate import Iterate
+from .preconditioning import Preconditioning
+
+MAX_ITER = {"auto": 1000, "newton": 1000, "scf": 2000}
+
+
+class Halt(Exception):
+    """Ends a method short of convergence. Every rank raises it at the same place."""
+
+    def __init__(self, reason: Reason, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a result tells of an iterate. It needs no further evaluation of the problem."""
+
+    V: Block
+    Lambda: Array
+    eigenvalues: Array
+    residual: float
+    tol: float
+    energy: float | None
+
+
+class Run:
+    """A method starts from ``current`` and leaves its result there.
+
+    A checkpoint holds ``current``, ``kept``, ``history`` and ``memory``, which is whatever JSON the
+    methods need in order to go on.
+    """
+
+    current: Iterate
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        started: float,
+        signalled: Callable[[], bool] = bool,
+    ) -> None:
+        self.problem, self.options, self.started = problem, options, started
+        self.layout, self.comm = problem.layout, problem.comm
+        self.history: list[Step] = []
+        self.memory: dict[str, Any] = {}
+        self.kept: Block | None = None  # the best solution, while a better one is looked for
+        self.best: Summary | None = None  # the iterate with the smallest residual
+        self.preconditioning = Preconditioning(options.precondition)
+        self.energy_scale = problem.energy_scale
+        self.after_step: Callable[[Run], None] = lambda run: None
+        self.signalled = signalled
+        self.tol = options.tol
+        self.notes: list[str] = []
+        self.verify_seconds = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self.started
+
+    @property
+    def _margin(self) -> float:
+        """The default tolerance in units of round-off; it is below the paper's from n = 1000."""
+        return min(max(self.problem.n / 10, 30), 1000) * EPS
+
+    def target(self, x: Iterate) -> float:
+        """What ‖R‖ must reach."""
+        return self.tol or max(self._margin * x.scale, self.memory.get("noise", 0.0))
+
+    def tolerance(self, x: Iterate) -> float:
+        """What ‖F‖ must reach; its second block, I − VᵀV, has a scale of its own."""
+        return self.tol or self.target(x) + self._margin * math.sqrt(x.k)
+
+    def converged(self, x: Iterate) -> bool:
+        return x.error <= self.target(x) and x.residual <= self.tolerance(x)
+
+    def stand_at(self, x: Iterate) -> None:
+        self.current = x
+        if self.best is None or x.residual < self.best.residual:
+            self.best = self.summary(x)
+
+    def summary(self, x: Iterate) -> Summary:
+        return Summary(x.V, x.Lambda, x.ritz[0], x.residual, self.tolerance(x), x.energy)
+
+    def warn(self, note: str) -> None:
+        """Say at once, and in the result, what should not wait for the end."""
+        if note not in self.notes:
+            self.notes.append(note)
+            if self.comm.rank == 0:
+                print(f"parnepv: warning: {note}", file=sys.stderr, flush=True)
+
+    def before_step(self) -> None:
+        limit = self.options.max_iter
+        limit = MAX_ITER[self.options.method] if limit is None else limit
+        if len(self.history) - self.memory.get("first_step", 0) >= limit:
+            raise Halt(Reason.MAX_ITERATIONS, f"the limit of {limit} steps was reached")
+        self.poll()
+
+    def record(self, phase: str, x: Iterate, inner: int) -> None:
+        """Close a step that ended at x."""
+        self.stand_at(x)
+        history = self.history
+        seconds = agreed(self.comm, lambda: self.seconds)
+        history.append(Step(len(history) + 1, phase, x.residual, inner, x.energy, seconds))
+        self.layout.collect()
+        self.after_step(self)
+        if self.options.callback is not None:
+            stop = bool(self.options.callback(history[-1]))
+            if largest(self.comm, stop):
+                raise Halt(Reason.CALLBACK, "the callback asked to stop")
+
+    def poll(self) -> None:
+        """Stop on all ranks if any has had a signal or is out of time. Inner loops call this."""
+        limit = self.options.max_time
+        if limit is None and not self.options.signals:
+            return
+        signal, late = largest(self.comm, [self.signalled(), self.seconds >= (limit or 0.0)])
+        if signal:
+            raise Halt(Reason.SIGNAL, "a signal asked to stop")
+        if late and limit is not None:
+            raise Halt(Reason.TIME_LIMIT, f"the time limit of {limit:g} s was reached")
+
+
+class Patience:
+    """Halts a method whose residual and energy have both stopped improving."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.idle = steps, 0
+        self.error = self.energy = math.inf
+
+    def note(self, x: Iterate) -> None:
+        at_round_off = x.error <= 1e4 * EPS * x.scale
+        energy = math.inf if x.energy is None else x.sign * x.energy
+        lower = energy + 1e-13 * abs(energy) < self.energy and not at_round_off
+        closer = x.error < (0.9 if at_round_off else 0.99) * self.error
+        self.idle = 0 if lower or closer else self.idle + 1
+        self.error = x.error if closer else self.error
+        self.energy = energy if lower else self.energy
+        if self.idle >= (max(self.steps // 10, 3) if at_round_off else self.steps):
+            cause = "it is at the level of round-off, so the tolerance is too small"
+            raise Halt(
+                Reason.STAGNATED,
+                f"the residual has not fallen in {self.idle} steps"
+                + (f": {cause}" if at_round_off else ""),
+            )

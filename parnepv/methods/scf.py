@@ -1,0 +1,119 @@
+"""The self-consistent field iteration: the paper's Algorithm 1, level shifts and DIIS."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..backend import logged
+from ..linalg.blocks import EPS, Block, Operator, add_product, axpy
+from ..linalg.eigen import Eigenpairs, EigensolverError, is_small, lowest_pairs
+from ..parallel import Array, agreed
+from ..result import Reason
+from .diis import Diis
+from .iterate import Iterate
+from .run import Halt, Patience, Run
+
+PREFIX = "scf_"
+ACCURACY = 1e-2  # of the eigenvectors, relative to the nonlinear residual
+
+
+def scf(run: Run) -> None:
+    """``--method scf``."""
+    stepper, patience = Scf(run, run.options.level_shift, run.options.diis), Patience(200)
+    while not run.converged(run.current):
+        patience.note(stepper.step())
+
+
+class Scf:
+    """Takes SCF steps, and carries from one to the next the vectors beyond the k wanted."""
+
+    def __init__(
+        self, run: Run, shift: float = 0.0, diis: int = 0, hint: Block | None = None
+    ) -> None:
+        self.run, self.shift, self.hint = run, shift, hint
+        self.diis = Diis(diis) if diis > 1 else None
+        self.guards: Array | None = None
+
+    def step(self) -> Iterate:
+        self.run.before_step()
+        y, iterations = self.advance(self.run.current)
+        self.run.record("scf", y, iterations)
+        return y
+
+    @logged("SCF")
+    def advance(self, x: Iterate, tol: float | None = None) -> tuple[Iterate, int]:
+        """The next iterate, and the eigensolver's iterations.
+
+        After a plain step Λ holds the eigenvalues of the old H, as in the paper.
+        """
+        tol = tol or max(ACCURACY * x.error, 4 * EPS * x.scale) / math.sqrt(x.k)
+        try:
+            pairs = self.eigenpairs(x, x.k, tol)
+            V = x.layout.orthonormalized(x.layout.holding(pairs.vectors.local[:, : x.k]))
+        except (EigensolverError, np.linalg.LinAlgError) as error:
+            raise Halt(Reason.EIGENSOLVER_FAILED, f"an SCF step failed: {error}") from None
+        plain = not (self.shift or self.diis or x.generalized)
+        y = Iterate(x.problem, V, np.diag(x.sign * pairs.values[: x.k]) if plain else None)
+        return _line_search(x, y) if x.problem.line_search else y, pairs.iterations
+
+    def eigenpairs(self, x: Iterate, wanted: int, tol: float) -> Eigenpairs:
+        """The lowest pairs of ±H(V), mixed and shifted, from V and the guards as a start."""
+        layout, extra = x.layout, 2 + x.k // 8
+        H, *G = self.diis.mix(x) if self.diis else x.operators
+        A = _level_shifted(x, x.oriented(H), self.shift)
+        cold, start = self.guards is None, layout.block(x.k + extra)
+        K: Operator = A
+        if not is_small(layout.n, x.k + extra):
+            values, Q = x.ritz
+            K = self.run.preconditioning.for_eigenpairs(x, np.pad(values, (0, extra), "edge"))
+            if self.guards is None:
+                self.guards = layout.image(K, layout.random(extra, self.run.options.seed, 1)).local
+                if self.hint is not None:
+                    self.guards[:, :1] = self.hint.local
+            start.local[:, : x.k], start.local[:, x.k :] = x.V.local @ Q, self.guards
+        pairs = lowest_pairs(
+            layout,
+            A,
+            G[0] if G else None,
+            K,
+            start,
+            wanted,
+            tol=tol,
+            prefix=PREFIX,
+            min_iter=8 if cold else 0,  # time for the guards to find a level that V has missed
+            poll=self.run.poll,
+        )
+        self.guards = pairs.vectors.local[:, x.k :].copy()
+        return pairs
+
+
+def _level_shifted(x: Iterate, A: Operator, shift: float) -> Operator:
+    """A with the eigenvalues on span V lowered by the shift."""
+
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        add_product(Y, x.GV, -shift * x.VGV_inverse @ x.layout.gram(x.GV, X))
+
+    return apply if shift else A
+
+
+def _line_search(x: Iterate, y: Iterate) -> Iterate:
+    """The first of the steps 1, ½, ¼, … from x towards y that improves the energy."""
+
+    def level(z: Iterate) -> float:
+        return 0.0 if z.energy is None else z.sign * z.energy
+
+    ceiling = level(x) + 1e-13 * abs(level(x))
+    if level(y) <= ceiling:
+        return y
+    overlap = x.layout.gram(y.V, x.GV)
+    U, _, Wt = agreed(x.layout.comm, lambda: np.linalg.svd(overlap))
+    S = x.layout.product(y.V, U @ Wt)
+    axpy(S, -1.0, x.V)
+    for halvings in range(1, 40):
+        y = x.moved(S, 0.5**halvings)[0]
+        if level(y) <= ceiling:
+            return y
+    raise Halt(Reason.STAGNATED, "no step along the SCF direction improves the energy")

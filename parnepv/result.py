@@ -1,0 +1,112 @@
+"""What a solve returns, and the record of one step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, field, fields
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from .linalg.blocks import Layout
+from .parallel import Array
+
+
+class Reason(str, Enum):
+    """Why a solve ended. Each member equals its value as a string."""
+
+    CONVERGED = "converged"
+    CONVERGED_TO_SADDLE = "converged_to_saddle"
+    CONVERGED_TO_WRONG_END = "converged_to_wrong_end"
+    CONVERGED_UNVERIFIED = "converged_unverified"
+    MAX_ITERATIONS = "max_iterations"
+    STAGNATED = "stagnated"
+    EIGENSOLVER_FAILED = "eigensolver_failed"
+    NOT_FINITE = "not_finite"
+    CALLBACK = "callback"
+    TIME_LIMIT = "time_limit"
+    SIGNAL = "signal"
+
+    def __str__(self) -> str:
+        return self.value
+
+    @property
+    def resumable(self) -> bool:
+        """Whether the run was stopped from outside, and could have gone on."""
+        return self in (Reason.CALLBACK, Reason.TIME_LIMIT, Reason.SIGNAL)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One step of any method: an entry of the history, and the argument of a callback."""
+
+    step: int
+    phase: str
+    residual: float
+    inner: int
+    energy: float | None
+    seconds: float
+
+    def __getitem__(self, name: str) -> Any:
+        """Read a field as in the JSON object."""
+        return vars(self)[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of a solve, equal on every rank but for ``local``; see docs/results.md."""
+
+    converged: bool
+    reason: Reason
+    message: str
+    residual: float
+    tol: float
+    eigenvalues: Array
+    energy: float | None
+    gap: float | None
+    curvature: float | None
+    stable: bool | None
+    flat: bool | None
+    notes: list[str]
+    seconds: float
+    verify_seconds: float
+    n: int
+    k: int
+    ranks: int
+    details: dict[str, Any]
+    Lambda: Array = field(repr=False)
+    history: list[Step] = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+    versions: dict[str, str] = field(repr=False)
+    local: Array = field(repr=False)
+    _layout: Layout = field(repr=False)
+
+    @property
+    def rows(self) -> slice:
+        """The rows of V that ``local`` holds."""
+        return self._layout.rows
+
+    def gather(self) -> Array:
+        """V as an n×k array on every rank. Collective."""
+        return self._layout.gather(self.local)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The JSON object: every field but V, with those of ``details`` beside the others."""
+        names = (f.name for f in fields(self) if f.name not in ("details", "local", "_layout"))
+        return _plain(self.details | {name: getattr(self, name) for name in names})
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON, which has no NaN or infinity."""
+    if isinstance(value, Step):
+        return _plain(asdict(value))
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value.value if isinstance(value, Reason) else value

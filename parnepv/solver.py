@@ -1,0 +1,119 @@
+"""The one entry point: options, then a method, then a result."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from . import backend, stopping
+from .checker import require_sound
+from .errors import InputError, NotFiniteError
+from .io.checkpoints import Checkpoint
+from .io.results import prepare_outputs, write_outputs
+from .methods.convergence import best, finished
+from .methods.run import Halt, Run, Summary
+from .methods.search import search
+from .methods.verification import Verdict
+from .options import Options
+from .parallel import agreed, guard
+from .problem import Problem
+from .result import Reason, Result
+from .starting import first_iterate
+
+
+def solve(problem: Problem, **options: Any) -> Result:
+    """Solve a NEPv or GNEPv. Collective on the problem's communicator.
+
+    The keywords are the command line's flags, such as ``method=``, ``tol=`` and ``initial=``;
+    docs/options.md lists them. Bad input raises a ValueError. A run that does not converge raises
+    nothing: see the result's ``converged`` and ``reason``.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"solve needs a Problem, not {type(problem).__name__}")
+    with guard(problem.comm):
+        started, chosen = time.perf_counter(), Options.from_keywords(options)
+        prepare_outputs(problem.comm, chosen)
+        try:
+            result = compute(problem, chosen, started)
+        except NotFiniteError as error:
+            if error.result is not None:
+                write_outputs(problem.layout, error.result, chosen)
+            raise
+        write_outputs(problem.layout, result, chosen)
+    return result
+
+
+def compute(problem: Problem, options: Options, started: float) -> Result:
+    """``solve`` without ``out`` and ``plot``, on a clock that began at ``started``."""
+    with stopping.listening(options.signals) as signalled, backend.one_thread():
+        result = _execute(Run(problem, options, started, signalled))
+    problem.layout.collect(scratch_too=True)
+    return result
+
+
+@backend.logged("Solve")
+def _execute(run: Run) -> Result:
+    options = run.options
+    if options.check:
+        run.energy_scale = require_sound(run.problem, options.seed)
+    checkpoint = None if options.checkpoint is None else Checkpoint(run)
+    try:
+        if checkpoint is None or not checkpoint.resume(run):
+            run.stand_at(first_iterate(run))
+        x, verdict = search(run)
+        reason, message = _conclusion(verdict, run.problem.which)
+    except Halt as halt:
+        x, verdict, reason, message = finished(best(run)), Verdict(), halt.reason, str(halt)
+    except NotFiniteError as error:
+        if run.best is not None:
+            error.result = _result(run, run.best, Verdict(), Reason.NOT_FINITE, str(error), {})
+        raise
+    if checkpoint is not None:
+        checkpoint.save(run, needed=reason.resumable)
+    return _result(run, run.summary(x), verdict, reason, message, x.evaluation.details())
+
+
+def _conclusion(verdict: Verdict, which: str) -> tuple[Reason, str]:
+    optimum = "local minimum" if which == "smallest" else "local maximum"
+    if verdict.stable is False:
+        return Reason.CONVERGED_TO_SADDLE, f"converged to a saddle point, not a {optimum}"
+    if verdict.failed:
+        return Reason.CONVERGED_UNVERIFIED, "converged, but could not be verified"
+    if verdict.stable:
+        return Reason.CONVERGED, f"converged to a {'flat ' * bool(verdict.flat)}{optimum}"
+    if verdict.wrong_end:
+        return Reason.CONVERGED_TO_WRONG_END, f"converged, but not to the {which} eigenvalues"
+    return Reason.CONVERGED, "converged"
+
+
+def _result(
+    run: Run, x: Summary, verdict: Verdict, reason: Reason, message: str, details: dict[str, Any]
+) -> Result:
+    seconds, verify_seconds = agreed(run.comm, lambda: (run.seconds, run.verify_seconds))
+    details = dict(details)
+    return Result(
+        converged=reason.startswith("converged") and x.residual <= x.tol,
+        reason=reason,
+        message=message,
+        residual=x.residual,
+        tol=x.tol,
+        eigenvalues=x.eigenvalues,
+        energy=x.energy,
+        gap=verdict.gap,
+        curvature=verdict.curvature,
+        stable=verdict.stable,
+        flat=verdict.flat,
+        notes=[*verdict.notes, *run.notes, *details.pop("notes", [])],
+        seconds=seconds,
+        verify_seconds=verify_seconds,
+        n=run.problem.n,
+        k=run.problem.k,
+        ranks=run.comm.size,
+        details=details,
+        Lambda=x.Lambda,
+        history=run.history,
+        options=run.options.record(),
+        versions=backend.versions(),
+        local=x.V.local.copy(),
+        _layout=run.layout,
+    )

@@ -1,0 +1,72 @@
+"""The first iterate: the user's, the problem's, or one made from noise."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .backend import SLEPc
+from .errors import InputError
+from .io.arrays import is_path, read_rows, real_array
+from .linalg.blocks import Block
+from .methods.iterate import Iterate
+from .methods.run import Halt, Run
+from .methods.scf import Scf
+from .parallel import Array, together
+from .problem import Problem
+from .result import Reason, Result
+
+
+def first_iterate(run: Run) -> Iterate:
+    problem, options, layout = run.problem, run.options, run.layout
+    rows = (
+        problem.start(options.seed) if options.initial is None else _rows(problem, options.initial)
+    )
+    if rows is not None:
+        return Iterate(problem, _orthonormal(problem, rows))
+    x = Iterate(problem, layout.orthonormalized(layout.random(problem.k, options.seed, 11)))
+    run.stand_at(x)
+    try:
+        V = Scf(run).advance(x, tol=1e-4 * x.error)[0].V
+    except Halt as halt:
+        if halt.reason != Reason.EIGENSOLVER_FAILED:
+            raise
+        return x
+    run.best = None
+    return Iterate(problem, V)
+
+
+def _rows(problem: Problem, initial: Any) -> Array:
+    """This rank's rows of an array, a BV, an earlier result, a file or a result folder."""
+    shape = (problem.n, problem.k)
+    if is_path(initial):
+        path = Path(initial)
+        return read_rows(
+            problem.layout, "the start", path / "V.npy" if path.is_dir() else path, problem.k
+        )
+    if isinstance(initial, Result):
+        return initial.local
+    if isinstance(initial, SLEPc.BV):
+        matrix = initial.getMat()
+        rows = matrix.getDenseArray().copy()
+        initial.restoreMat(matrix)
+        return rows
+    with together(problem.comm):
+        V = real_array("the start", initial)
+        if V.shape != shape and not (problem.k == 1 and V.shape == shape[:1]):
+            raise InputError(f"the start has shape {V.shape}, where {shape} is expected")
+    return V.reshape(shape)[problem.rows]
+
+
+def _orthonormal(problem: Problem, rows: Array) -> Block:
+    shape = (problem.layout.size, problem.k)
+    with together(problem.comm):
+        rows = real_array("the start", rows)
+        if rows.shape != shape:
+            raise InputError(f"a rank's rows of the start have shape {rows.shape}, not {shape}")
+    try:
+        return problem.layout.orthonormalized(problem.layout.holding(rows))
+    except np.linalg.LinAlgError as error:
+        raise InputError(f"the start does not have full rank: {error}") from None
