@@ -1,0 +1,1 @@
+"""Tensor grids: their layout over ranks, stencils, and solves by fast diagonalisation."""

@@ -1,0 +1,88 @@
+"""Poisson solves on a grid. Each is a symmetric linear map of a rank's rows, and collective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.special import erf, wofz
+
+from ..backend import logged
+from ..linalg.blocks import Layout
+from ..parallel import Array
+from .grid import Grid
+from .transform import Transform
+
+Solve = Callable[[Array], Array]
+
+
+def sine_modes(m: int) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of tridiag(−1, 2, −1)."""
+    j = np.arange(1, m + 1)
+    phases = np.outer(j, j) % (2 * m + 2) * (np.pi / (m + 1))
+    return 4 * np.sin(j * np.pi / (2 * m + 2)) ** 2, np.sqrt(2 / (m + 1)) * np.sin(phases)
+
+
+def dirichlet_line(layout: Layout) -> Solve:
+    """tridiag(−1, 2, −1)⁻¹, from its Green's function min(i, j) (n + 1 − max(i, j)) / (n + 1)."""
+    i = np.arange(layout.rows.start, layout.rows.stop) + 1.0
+    mirror, rank = layout.n + 1 - i, layout.comm.rank
+
+    @logged("Poisson")
+    def solve(b: Array) -> Array:
+        left, right = i * b, mirror * b
+        sums = np.empty((layout.comm.size, 2))
+        layout.comm.Allgather(np.array([left.sum(), right.sum()]), sums)
+        below = sums[:rank, 0].sum() + np.cumsum(left) - left
+        above = sums[rank + 1 :, 1].sum() + np.cumsum(right[::-1])[::-1]
+        return (mirror * below + i * above) / (layout.n + 1)
+
+    return solve
+
+
+def dirichlet(grid: Grid) -> Solve:
+    """The inverse of the seven-point Laplacian with mesh width 1."""
+    (wx, wy, wz), Q = zip(*map(sine_modes, grid.cube), strict=True)
+    return _convolution(grid, Q, lambda y, z: 1 / (wx[:, None] + (wy[y] + wz[z])))
+
+
+def free_space(grid: Grid) -> Solve:
+    """v(r) = ∫ n(r′) / |r − r′| dr′, for the sinc interpolant of the values n.
+
+    As 1/r = 2/√π ∫ exp(−t²r²) dt, the kernel is a sum of products of Toeplitz matrices, one for
+    each axis. Cosines and sines of twice the box's period diagonalise them all, with no images.
+    The kernel is exact, so neither the place nor the shape of the density matters.
+    """
+    step = 0.2  # of the trapezoid rule in log t, which is then good to 10⁻¹⁰
+    t = np.exp(np.arange(np.log(1e-11 / max(grid.box)), np.log(1e6 / min(grid.spacing)), step))
+    pairs = [_gaussian_symbols(m, h, t) for m, h in zip(grid.shape, grid.spacing, strict=True)]
+    (gx, gy, gz), Q = zip(*pairs, strict=True)
+    gx = gx * (2 / np.sqrt(np.pi) * step * t)
+    return _convolution(grid, Q, lambda y, z: gx @ (gy[y] * gz[z]).T)
+
+
+def _gaussian_symbols(m: int, h: float, t: Array) -> tuple[Array, Array]:
+    """S and Q such that Q Diag(S[:, i]) Qᵀ convolves with exp(−t[i]² x²) on m points."""
+    distance = np.arange(m + 1)[:, None]
+    a, b = np.pi / (2 * t * h), t * h * distance
+    kernel = h * (np.exp(-b * b) - (-1.0) ** distance * np.exp(-a * a) * wofz(1j * a - b).real)
+    kernel[0] = h * erf(a)
+    frequency = np.r_[: m + 1, 1:m]
+    shift = np.r_[np.zeros(m + 1), np.full(m - 1, np.pi / 2)]  # cosines, then sines
+    phases = np.outer(np.arange(m + 1), frequency) % (2 * m) * (np.pi / m)
+    twice = np.r_[1.0, np.full(m - 1, 2.0), 1.0]  # ±distance, and ±frequency, are one term
+    symbols = np.cos(phases).T @ (twice[:, None] * kernel)
+    return symbols, np.cos(phases[:m] - shift) * np.sqrt(twice[frequency] / (2 * m))
+
+
+def _convolution(grid: Grid, Q: Sequence[Array], symbol: Callable[[Array, Array], Array]) -> Solve:
+    transform = Transform(grid, [factor.shape[1] for factor in Q], np.float64)
+    symbols = [symbol(*transform.local_modes(piece)) for piece in transform.pieces]
+
+    @logged("Poisson")
+    def solve(b: Array) -> Array:
+        x = np.empty_like(b)
+        transform.apply(Q, lambda i, T: np.multiply(T, symbols[i], out=T), b, x)
+        return x
+
+    return solve

@@ -1,0 +1,96 @@
+"""Ground states of the Gross–Pitaevskii equation."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..grids.separable import SeparableInverse
+from ..linalg.blocks import Block, Layout
+from ..parallel import Array, Comm, total
+from ..validation import choice, number
+from .gridded import GridEvaluation, GridProblem, make_grid
+
+
+class GrossPitaevskii(GridProblem):
+    """(−½Δ + v + β|ψ|²) ψ = μψ with ∫|ψ|² = 1, in 1, 2 or 3 dimensions; ψ is V/√dV.
+
+    The other arguments are as for ``DFT``. With neither a trap nor a potential, the trap is 1.
+    """
+
+    energy_scale = 2.0
+
+    def __init__(
+        self,
+        dim: int,
+        grid: Any,
+        box: Any,
+        beta: float,
+        *,
+        trap: Any = None,
+        potential: Any = None,
+        order: int = 8,
+        comm: Comm | None = None,
+    ) -> None:
+        choice("dim", dim, (1, 2, 3))
+        self.beta = number("beta", beta)
+        super().__init__(make_grid(comm, int(dim), grid, box), 1, order, 0.5, fields=16)
+        self.confine(1.0 if trap is None and potential is None else trap, potential)
+        self.coupling = self.beta / self.grid.volume
+
+    def pointwise(self, rho: Array) -> tuple[Array, Array, float]:
+        return self.coupling / 2 * rho**2, self.coupling * rho, self.coupling
+
+    def evaluate(self, V: Block) -> GridEvaluation:
+        return _Evaluation(self, V)
+
+    def start(self, seed: int) -> Array:
+        """The Thomas–Fermi profile, with its edge softened by the kinetic energy of a free cloud.
+
+        It is positive, as the ground state is. A trace of noise breaks its symmetry.
+        """
+        assert self.external is not None
+        layout, height = self.layout, self.external + self.layout.max(-self.external)
+        top = layout.max(height) + abs(self.coupling) / self.n + 1.0
+        levels = top * 0.8 ** np.arange(120)
+        filled = _filled(layout, height, levels)
+        # A cloud that fills the volume Ω has a kinetic energy of about Ω^(−2/d).
+        kinetic = (filled[0] * self.grid.volume) ** (-2 / len(self.grid.shape))
+        soft = levels[np.argmin(np.abs(np.log(kinetic / levels)))]
+        mu = np.interp(max(self.coupling, 0.0), filled[1][::-1], levels[::-1])
+        density = np.logaddexp(0.0, (mu - height) / soft) + 1e-200
+        return np.sqrt(density)[:, None] * (
+            1 + 1e-3 * np.sqrt(self.n) * layout.random(1, seed).local
+        )
+
+
+def _filled(layout: Layout, height: Array, levels: Array) -> Array:
+    """For each level, the number of points below it and the sum of their depths."""
+    ordered = np.sort(height)
+    count = np.searchsorted(ordered, levels)
+    return total(layout.comm, [count, count * levels - np.r_[0.0, np.cumsum(ordered)][count]])
+
+
+class _Evaluation(GridEvaluation):
+    problem: GrossPitaevskii
+
+    @cached_property
+    def _newton_inverse(self) -> SeparableInverse:
+        return self.inverse(self.potential + 2 * max(self.problem.coupling, 0.0) * self.rho)
+
+    def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
+        """L_H adds 2β|ψ|² to the diagonal, which under strong repulsion outweighs all else."""
+        self._newton_inverse(R, Z, shifts)
+
+    def rotation(self) -> Array:
+        return np.array([[np.copysign(1.0, self.problem.layout.sum(self.V.local.sum()))]])
+
+    def details(self) -> dict[str, Any]:
+        kinetic, external, _, interaction = self.parts.values()
+        return {
+            "chemical_potential": kinetic + external + 2 * interaction,
+            "energy_parts": {"kinetic": kinetic, "external": external, "interaction": interaction},
+            "notes": self.problem.edge_notes(self.rho),
+        }

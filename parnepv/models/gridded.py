@@ -1,0 +1,141 @@
+"""Density problems on a tensor grid: the stencil, the potential, the start and the preconditioner."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..grids import stencils
+from ..grids.grid import Grid
+from ..grids.separable import Separable, SeparableInverse, fit
+from ..grids.transform import Transform
+from ..io.arrays import is_path, open_field, read_field, real_array
+from ..io.cube import CubeFile
+from ..linalg.blocks import Block
+from ..linalg.matrices import Mat
+from ..parallel import Array, Comm, agreed, as_mpi, together
+from ..sizing import require_indexable
+from ..validation import choice, number, positive, whole
+from .density import DensityEvaluation, DensityProblem
+
+EDGE = 1e-5  # of the peak density, above which the boundary is felt
+
+
+def per_axis(name: str, values: Any, dimensions: int) -> list[Any]:
+    """One value for each dimension, from one for all or from a sequence."""
+    given = list(values) if isinstance(values, Sequence | np.ndarray) else [values]
+    if len(given) not in (1, dimensions):
+        raise InputError(f"{name} needs one value or {dimensions}, not {len(given)}")
+    return given * (dimensions // len(given))
+
+
+def make_grid(comm: Comm | None, dimensions: int, points: Any, box: Any = None) -> Grid:
+    shape = [whole("grid", m) for m in per_axis("grid", points, dimensions)]
+    sides = None if box is None else [positive("box", L) for L in per_axis("box", box, dimensions)]
+    require_indexable(int(np.prod(shape, dtype=object)), "the number of grid points")
+    return Grid(as_mpi(comm), shape, sides)
+
+
+class GridProblem(DensityProblem):
+    """T = −factor Δ on the grid."""
+
+    occupation = 1.0  # particles in each orbital
+
+    def __init__(self, grid: Grid, k: int, order: int, factor: float, fields: int) -> None:
+        """``fields`` is how many values a point the model keeps, for the estimate of memory."""
+        choice("order", order, stencils.ORDERS)
+        row_bytes = stencils.row_bytes(grid.shape, order) + 8 * fields
+        super().__init__(grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=row_bytes)
+        self.grid, self.order, self.factor = grid, order, factor
+        self.notes: list[str] = []
+
+    def confine(self, trap: Any, potential: Any) -> None:
+        """Set the external potential: the trap ½ Σ W² x², or a file, an array or a function."""
+        if (trap is None) == (potential is None):
+            raise InputError("give either a trap or a potential")
+        grid = self.grid
+        if trap is not None:
+            frequencies = [number("trap", w, 0) for w in per_axis("trap", trap, len(grid.shape))]
+            terms = zip(frequencies, grid.coordinates(), strict=True)
+            self.external = grid.flat(sum((w * x) ** 2 / 2 for w, x in terms))
+        elif callable(potential):
+            with together(self.comm):
+                values = real_array("the potential", potential(*map(grid.flat, grid.coordinates())))
+                if values.shape not in ((), (grid.local_rows,)):
+                    raise InputError(
+                        "the potential must return one value for each point it is given"
+                    )
+            self.external = values + np.zeros(grid.local_rows)
+        else:
+            self.external = read_field(self.layout, "the potential", potential, grid.shape)
+            if is_path(potential):
+                self.notes += agreed(self.comm, lambda: _spacing_notes(grid, open_field(potential)))
+
+    def kinetic(self) -> Mat:
+        return stencils.laplacian(self.grid, self.layout, self.order, self.factor)
+
+    def evaluate(self, V: Block) -> DensityEvaluation:
+        return GridEvaluation(self, V)
+
+    @cached_property
+    def transform(self) -> Transform:
+        return Transform(self.grid, self.grid.cube, np.float32)
+
+    @cached_property
+    def _line_matrices(self) -> list[Array]:
+        return stencils.line_matrices(self.grid, self.order, self.factor)
+
+    def separable(self, potential: Array | None, density: Array) -> Separable:
+        """T plus the separable fit to a potential where the density lives."""
+        if potential is None:
+            return Separable(self.grid, self._line_matrices)
+        lines = zip(self._line_matrices, fit(self.grid, potential, density), strict=True)
+        return Separable(self.grid, [T + np.diag(line) for T, line in lines])
+
+    def start(self, seed: int) -> Array:
+        """Eigenvectors of the separable fit to the external potential, where that is low."""
+        weight = np.ones(self.layout.size)
+        if self.external is not None:
+            height = self.external + self.layout.max(-self.external)
+            weight = np.exp(-height / (self.layout.sum(height.sum()) / self.n / 20 or 1.0))
+        return self.separable(self.external, weight).start(self.k, seed)
+
+    def edge_notes(self, rho: Array) -> list[str]:
+        share = self.layout.max(rho[self.grid.on_edge()]) / self.layout.max(rho)
+        warning = f"The density at the edge of the box is {share:.1e} of its peak: enlarge the box."
+        return self.notes + [warning] * (share > EDGE)
+
+
+def _spacing_notes(grid: Grid, field: object) -> list[str]:
+    if not isinstance(field, CubeFile) or len(grid.shape) < 3:
+        return []
+    if np.allclose(field.axes, np.diag(grid.spacing), rtol=1e-3, atol=1e-5):
+        return []
+    return ["The cube file's mesh differs from the grid's; its values are used point by point."]
+
+
+class GridEvaluation(DensityEvaluation):
+    problem: GridProblem
+
+    def offers(self, name: str) -> bool:
+        """On a line a transform would cost n²; PETSc's default preconditioner serves there."""
+        on_line = len(self.problem.grid.shape) == 1
+        return super().offers(name) and not (on_line and name.startswith("precondition"))
+
+    def inverse(self, potential: Array) -> SeparableInverse:
+        problem = self.problem
+        floor = 0.1 * self.parts["kinetic"] / problem.k
+        return SeparableInverse(
+            problem.separable(potential, self.rho), problem.transform, problem.k, floor
+        )
+
+    @cached_property
+    def _inverse(self) -> SeparableInverse:
+        return self.inverse(self.potential)
+
+    def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
+        self._inverse(R, Z, shifts)

@@ -1,0 +1,103 @@
+"""The paper's Kohn–Sham models (its section 4.1)."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..grids import poisson
+from ..io.arrays import MatrixSource, read_field
+from ..linalg.matrices import Mat, from_rows, require_symmetric
+from ..linalg.multigrid import Inverse, is_definite
+from ..parallel import Array, Comm, as_mpi
+from ..validation import number, whole
+from .density import DensityProblem
+from .gridded import GridProblem, make_grid
+
+
+def exchange(rho: Array, gamma: float) -> tuple[Array, Array, Array]:
+    """u = −¾ γ ρ^(4/3) and its derivatives. Where ρ = 0, u″ meets only zeros, and may be 0."""
+    slope = -gamma * np.cbrt(rho)
+    return 0.75 * slope * rho, slope, slope / (3 * rho + 1e-300)
+
+
+class KohnSham1D(GridProblem):
+    """H(V) = L + γ Diag(L⁻¹ρ), with L = tridiag(−1, 2, −1)."""
+
+    def __init__(self, size: int, k: int, gamma: float = 1.0, *, comm: Comm | None = None) -> None:
+        self.gamma = number("gamma", gamma)
+        super().__init__(make_grid(comm, 1, whole("size", size)), k, 2, 1.0, fields=12)
+        self._poisson = poisson.dirichlet_line(self.layout)
+
+    def hartree(self, rho: Array, exact: bool = True) -> Array:
+        return self.gamma * self._poisson(rho)
+
+    def start(self, seed: int) -> Array:
+        """The k lowest eigenvectors of L, as in the paper."""
+        i = np.arange(self.rows.start, self.rows.stop) + 1
+        return np.sin(np.outer(i, np.arange(1, self.k + 1)) * (np.pi / (self.n + 1)))
+
+
+class KohnSham3D(GridProblem):
+    """H(V) = L + Diag(L⁻¹ρ − γρ^⅓), with the seven-point Laplacian L of mesh width 1."""
+
+    def __init__(self, grid: Any, k: int, gamma: float = 1.0, *, comm: Comm | None = None) -> None:
+        self.gamma = number("gamma", gamma)
+        super().__init__(make_grid(comm, 3, grid), k, 2, 1.0, fields=16)
+
+    @cached_property
+    def _poisson(self) -> poisson.Solve:
+        return poisson.dirichlet(self.grid)
+
+    def hartree(self, rho: Array, exact: bool = True) -> Array:
+        return self._poisson(rho)
+
+    def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
+        return exchange(rho, self.gamma)
+
+
+class KohnSham(DensityProblem):
+    """H(V) = L + Diag(v + L⁻¹ρ − γρ^⅓), for the user's own positive definite L.
+
+    L is a matrix or a matrix file, and the potential v a vector or a ``.npy`` or cube file.
+    """
+
+    def __init__(
+        self,
+        laplacian: Any,
+        k: int,
+        gamma: float = 1.0,
+        *,
+        potential: Any = None,
+        comm: Comm | None = None,
+    ) -> None:
+        self.gamma = number("gamma", gamma)
+        source = MatrixSource(as_mpi(comm), "the Laplacian", laplacian)
+        n = source.shape[0]
+        source.require_shape(n, n)
+        super().__init__(n, k, comm=comm, row_bytes=60 * source.entries // n + 200)
+        if potential is not None:
+            self.external = read_field(self.layout, "the potential", potential, None)
+        self._name, self._L = source.name, from_rows(self.layout, source.rows(self.layout))
+        require_symmetric(self.layout, self._L, source.name)
+        if not is_definite(self.layout, self._L):
+            raise InputError(f"{source.name} is not positive definite")
+        self._inverse = Inverse(self._L, "poisson_", rtol=1e-14)
+
+    def kinetic(self) -> Mat:
+        return self._L.copy()
+
+    def hartree(self, rho: Array, exact: bool = True) -> Array:
+        potential = np.empty_like(rho)
+        if not self._inverse.solve(rho, potential, None if exact else 1e-8):
+            raise InputError(
+                f"the Poisson solve failed ({self._inverse.reason}): {self._name} is not positive "
+                "definite, or needs another preconditioner (-poisson_pc_type)"
+            )
+        return potential
+
+    def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
+        return exchange(rho, self.gamma)
