@@ -1,0 +1,56 @@
+"""The entry point: what happens before MPI starts, and how a failure there is reported."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from dataclasses import fields
+from typing import TextIO
+
+from .. import environment, stopping
+from ..errors import InputError, InstallationError
+from ..options import Options
+from . import parser
+
+BAD_INPUT = 2
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    stopping.listen()
+    environment.cap_threads()
+    ours, environment.petsc_arguments = environment.split_petsc_options(
+        sys.argv[1:] if arguments is None else arguments
+    )
+    first = environment.launched_as()[0] == 0
+    try:
+        with redirect_stdout(sys.stdout if first else io.StringIO()):
+            flags = parser.build().parse_args(ours)
+        given = {f.name: getattr(flags, f.name) for f in fields(Options) if f.name in flags}
+        options = Options(**given, signals=True)
+        output = _standard_output(exclusive=flags.json)
+        from .session import Session
+    except (InputError, InstallationError) as error:
+        if first:
+            print(f"parnepv: error: {error}", file=sys.stderr, flush=True)
+        else:
+            time.sleep(1.5)  # a launcher kills rank 0 as soon as another exits
+        return BAD_INPUT
+    stopping.listen()  # again, since MPICH takes SIGUSR1 as it starts
+    return Session(flags, options, output).run()
+
+
+def _standard_output(exclusive: bool) -> TextIO:
+    """The stream for the result. If exclusive, all else that is printed, by PETSc or by the
+    user's code, goes to standard error."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if not exclusive:
+        return sys.stdout
+    sys.stdout.flush()
+    output = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    return output

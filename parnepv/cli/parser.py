@@ -1,0 +1,171 @@
+"""The commands and their flags. Nothing here imports NumPy or MPI, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..errors import InputError
+from ..options import FINISHES, INNER_SOLVERS, METHODS
+
+EPILOG = """\
+PETSc options such as -log_view pass through. Exit status: 0 converged; 1 not converged, or failed;
+2 bad input or installation; 3 stopped, and resumable."""
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords, allow_abbrev=False, epilog=EPILOG)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def build() -> Parser:
+    parser = Parser(
+        prog="parnepv",
+        description="Solve H(V) V = V Lambda, or H(V) V = G(V) V Lambda, in parallel.",
+    )
+    parser.add_argument("--version", action="version", version=f"parnepv {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, add_flags in (
+        ("ks1d", "the paper's 1D Kohn-Sham model", _ks1d),
+        ("ks3d", "the paper's 3D Kohn-Sham model", _ks3d),
+        ("ks", "the 3D model's H on your own positive definite matrix", _ks),
+        ("dft", "closed-shell LDA Kohn-Sham in Hartree atomic units", _dft),
+        ("gpe", "the Gross-Pitaevskii ground state", _gpe),
+        ("trace-ratio", "the maximum of a sum of trace ratios", _trace_ratio),
+        ("rlda", "robust linear discriminant analysis of a two-class table", _rlda),
+        ("run", "your own Problem, from a Python file", _run),
+    ):
+        command = commands.add_parser(name, help=summary, description=summary)
+        add_flags(command)
+        _method_flags(command)
+        _output_flags(command)
+    info = commands.add_parser("info", help="versions, scalar and index types, MPI and threads")
+    info.add_argument("--json", action="store_true", help="as one JSON object")
+    return parser
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers with commas, not {text!r}") from None
+
+
+def _k(parser: Parser) -> None:
+    parser.add_argument("-k", type=int, required=True, help="number of eigenvectors")
+
+
+def _k_and_gamma(parser: Parser) -> None:
+    _k(parser)
+    parser.add_argument("--gamma", type=float, default=1.0, help="the nonlinear term's factor (1)")
+
+
+def _ks1d(parser: Parser) -> None:
+    parser.add_argument("--size", type=int, required=True, metavar="N", help="number of points")
+    _k_and_gamma(parser)
+
+
+def _grid(parser: Parser) -> None:
+    parser.add_argument("--grid", type=int, required=True, metavar="M", help="points along an axis")
+
+
+def _ks3d(parser: Parser) -> None:
+    _grid(parser)
+    _k_and_gamma(parser)
+
+
+def _ks(parser: Parser) -> None:
+    parser.add_argument("--laplacian", required=True, metavar="FILE", help="the matrix L")
+    parser.add_argument("--potential", metavar="FILE", help="n values to add to the diagonal of H")
+    _k_and_gamma(parser)
+
+
+def _box(parser: Parser, trap_required: bool) -> None:
+    _grid(parser)
+    parser.add_argument("--box", type=float, required=True, metavar="L", help="side of the box")
+    potential = parser.add_mutually_exclusive_group(required=trap_required)
+    potential.add_argument("--trap", type=_numbers, metavar="W[,WY,WZ]", help="trap frequencies")
+    potential.add_argument("--potential", metavar="FILE", help="the potential, .npy or cube")
+    parser.add_argument("--order", type=int, default=8, help="of the stencil: 2, 4, ..., 12 (8)")
+    parser.add_argument("--cube", metavar="DIR", help="write density and orbitals as cube files")
+    parser.add_argument("--density-plot", metavar="FILE", help="draw the density")
+
+
+def _dft(parser: Parser) -> None:
+    parser.add_argument("--electrons", type=int, required=True, metavar="N", help="an even number")
+    _box(parser, trap_required=True)
+
+
+def _gpe(parser: Parser) -> None:
+    parser.add_argument("--dim", type=int, required=True, metavar="D", help="1, 2 or 3")
+    parser.add_argument("--beta", type=float, required=True, metavar="B", help="the repulsion")
+    _box(parser, trap_required=False)
+
+
+def _trace_ratio(parser: Parser) -> None:
+    parser.add_argument("A", help="file of a symmetric matrix")
+    parser.add_argument("B", help="file of a positive definite matrix")
+    parser.add_argument("D", nargs="?", help="file of an n by k matrix, unless alpha is 0")
+    _k(parser)
+    parser.add_argument("--alpha", type=float, default=0.0, help="the second ratio's weight (0)")
+
+
+def _rlda(parser: Parser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help="a table of features and labels")
+    add("--label", metavar="COLUMN", help="name or number of the column of labels")
+    add("--drop-missing", action="store_true", help="leave out rows with missing values")
+    add("--encoding", help="of the tables, if it cannot be told")
+    add("--splits", type=int, metavar="S", help="measure accuracy on S random splits (100)")
+    add("--train-fraction", type=float, metavar="F", help="of the rows in each split (0.5)")
+    add("--predict", metavar="FILE", help="label the rows of this table")
+    add("--scf-order", type=int, metavar="1|2", help="of SCF steps (1 for --method scf, else 2)")
+
+
+def _run(parser: Parser) -> None:
+    parser.add_argument(
+        "target", metavar="FILE.py:NAME", help="a Problem, or a function giving one"
+    )
+
+
+def _method_flags(parser: Parser) -> None:
+    add = parser.add_argument_group("method", argument_default=argparse.SUPPRESS).add_argument
+    add("--method", choices=METHODS, help="auto needs no tuning (auto)")
+    add("--tol", type=float, metavar="T", help="on the norm of F (scales with the problem)")
+    add("--max-iter", type=int, metavar="N", help="most steps (1000; 2000 for scf)")
+    add("--initial", metavar="FILE", help="a start: .npy, or an --out folder")
+    add("--seed", type=int, metavar="S", help="of everything random (0)")
+    add("--starts", type=int, metavar="N", help="try N starts and keep the best (1)")
+    add("--no-verify", dest="verify", action="store_false", help="skip gap and curvature")
+    add("--no-check", dest="check", action="store_false", help="skip the tests of the problem")
+
+    add = parser.add_argument_group(
+        "newton and scf", argument_default=argparse.SUPPRESS
+    ).add_argument
+    add("--scf-steps", type=int, metavar="N", help="leave SCF for Newton after N steps")
+    add("--switch-tol", type=float, metavar="T", help="or at this residual, if that is sooner")
+    add("--inner", choices=INNER_SOLVERS, help="Newton's inner solver (gmres)")
+    add("--no-precondition", dest="precondition", action="store_false", help="as in the paper")
+    add("--restart", type=int, metavar="M", help="GMRES's basis (20 to 400, by memory)")
+    add("--forcing", type=int, metavar="1|2", help="Eisenstat-Walker choice (1)")
+    add("--finish", choices=FINISHES, help="Newton's last step (diagonalize)")
+    add("--level-shift", type=float, metavar="S", help="shift in SCF (0)")
+    add("--diis", type=int, metavar="DEPTH", help="Pulay mixing in SCF (0)")
+
+
+def _output_flags(parser: Parser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="one JSON object, alone on standard output")
+    add("--quiet", action="store_true", help="no progress lines")
+    add("--out", metavar="DIR", help="write result.json and V.npy")
+    add("--plot", metavar="FILE", help="draw the convergence history")
+    add("--dry-run", action="store_true", help="print the layout and memory, and stop")
+
+    add = parser.add_argument_group("batch jobs", argument_default=argparse.SUPPRESS).add_argument
+    add("--checkpoint", metavar="DIR", help="save here as it goes, and resume from here")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help="0 saves every step (300)")
+    add("--max-time", type=float, metavar="SECONDS", help="then stop, with exit status 3")

@@ -1,0 +1,91 @@
+"""Plain ASCII text for people and for log files."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from ..backend import MPI, PETSc, thread_pools, versions
+from ..environment import node_memory
+from ..io.source import escape
+from ..result import Step
+
+PROGRESS_HEADING = "step  phase      residual  inner              energy   seconds"
+_DETAILS = {
+    "chemical_potential": "{:.12g}",
+    "classes": "{}",
+    "accuracy": "{:.4f}",
+    "classical_accuracy": "{:.4f}",
+    "splits": "{}",
+    "unconverged_splits": "{}",
+    "overlapping_splits": "{}",
+}
+
+
+def progress(step: Step) -> str:
+    energy = "-" if step.energy is None else f"{step.energy:.12g}"
+    return (
+        f"{step.step:4d}  {step.phase:<9}{step.residual:10.3e}{step.inner:7d}"
+        f"{energy:>20}{step.seconds:10.2f}"
+    )
+
+
+def table(rows: dict[str, Any]) -> str:
+    width = max(map(len, rows)) + 2
+    lines = (
+        textwrap.fill(
+            escape(str(value)), 100, initial_indent=name.ljust(width), subsequent_indent=" " * width
+        )
+        for name, value in rows.items()
+    )
+    return "\n".join(lines)
+
+
+def summary(result: dict[str, Any]) -> str:
+    def number(value: float | None, style: str) -> str | None:
+        return None if value is None else format(value, style)
+
+    rows = {
+        "result": f"{result['message']} ({result['reason']})",
+        "eigenvalues": "  ".join(f"{value:.10g}" for value in result["eigenvalues"]),
+        "energy": number(result["energy"], ".13g"),
+        **{f"  {name}": f"{value:.10g}" for name, value in result.get("energy_parts", {}).items()},
+        "residual": f"{result['residual']:.2e} (tolerance {result['tol']:.2e})",
+        "gap": number(result["gap"], ".4g"),
+        "curvature": number(result["curvature"], ".3g"),
+        "stable": {True: "yes", False: "no", None: None}[result["stable"]],
+        **{name: style.format(result[name]) for name, style in _DETAILS.items() if name in result},
+        "size": f"n = {result['n']}, k = {result['k']}, ranks = {result['ranks']}",
+        "time": f"{result['seconds']:.2f} s, {result['verify_seconds']:.2f} s of it to verify",
+    }
+    lines = [table({name: value for name, value in rows.items() if value is not None})]
+    lines += [f"note: {note}" for note in result["notes"]]
+    predictions = zip(result.get("lines", ()), result.get("predictions", ()), strict=True)
+    return "\n".join([*lines, *(f"line {line}: {escape(label)}" for line, label in predictions)])
+
+
+def plan(sizes: dict[str, Any]) -> str:
+    memory = f"{sizes['solve_bytes'] / 1e9:.3g} GB, {sizes['verify_bytes'] / 1e9:.3g} GB to verify"
+    return table(
+        {
+            "size": f"n = {sizes['n']}, k = {sizes['k']}",
+            "ranks": sizes["ranks"],
+            "rows a rank": f"{sizes['fewest_rows']} to {sizes['most_rows']}",
+            "memory a rank": f"about {memory}",
+            "this node has": f"{(node_memory() or np.nan) / 1e9:.3g} GB",
+        }
+    )
+
+
+def environment() -> dict[str, Any]:
+    pools = [pool for pool in thread_pools().info() if pool["user_api"] == "blas"]
+    return versions() | {
+        "scalar": np.dtype(PETSc.ScalarType).name,
+        "index": np.dtype(PETSc.IntType).name,
+        "ranks": MPI.COMM_WORLD.size,
+        "blas": ", ".join(sorted({f"{p['internal_api']} {p['version']}" for p in pools}))
+        or "unknown",
+        "threads": max((pool["num_threads"] for pool in pools), default=1),
+    }

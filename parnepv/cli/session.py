@@ -1,0 +1,105 @@
+"""One command on all ranks, from building the problem to the exit status."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TextIO
+
+from .. import sizing
+from ..backend import MPI, PETSc, one_thread
+from ..errors import InputError, InstallationError, NotFiniteError
+from ..io.results import prepare_outputs, to_json, write_outputs
+from ..io.source import escape
+from ..options import Options
+from ..parallel import guard
+from ..result import Result, Step
+from ..solver import compute
+from . import commands, report
+
+CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
+
+
+class Session:
+    def __init__(self, flags: Namespace, options: Options, output: TextIO) -> None:
+        self.flags, self.output, self.comm = flags, output, MPI.COMM_WORLD
+        quiet = getattr(flags, "quiet", False) or self.comm.rank > 0
+        self.options = replace(options, callback=(lambda step: None) if quiet else self._progress)
+        self._heading = report.PROGRESS_HEADING + "\n"
+
+    def run(self) -> int:
+        try:
+            with guard(self.comm), one_thread():
+                status = self._dispatch()
+        except (InputError, InstallationError) as error:
+            status = self._complain(str(error), BAD_INPUT)
+        except OSError as error:
+            status = self._complain(str(error), FAILED)
+        except Exception:
+            if self.comm.rank == 0:
+                traceback.print_exc()
+            status = FAILED
+        sys.stderr.flush()
+        PETSc.garbage_cleanup(self.comm)
+        self.comm.Barrier()  # a launcher may kill the other ranks as soon as one exits
+        return status
+
+    def _dispatch(self) -> int:
+        if self.flags.command == "info":
+            self._show(report.environment(), report.table)
+        elif self.flags.dry_run:
+            self._plan()
+        else:
+            return self._solve()
+        return CONVERGED
+
+    def _plan(self) -> None:
+        try:
+            with sizing.dry_run():
+                commands.prepare(self.flags, self.options)
+        except sizing.Plan as plan:
+            self._show(vars(plan), report.plan)
+
+    def _solve(self) -> int:
+        started = time.perf_counter()
+        prepare_outputs(self.comm, self.options)
+        job = commands.prepare(self.flags, self.options)
+        try:
+            result = job.conclude(compute(job.problem, self.options, started))
+        except NotFiniteError as error:
+            if error.result is None:
+                raise
+            result = error.result
+        try:
+            write_outputs(job.problem.layout, result, self.options)
+            job.write(result)
+        finally:
+            self._show(result.as_dict(), report.summary)
+        return self._status(result)
+
+    def _status(self, result: Result) -> int:
+        if result.converged:
+            return CONVERGED
+        if not result.reason.resumable:
+            return self._complain(f"not converged: {result.message}", FAILED, kind="")
+        saved = self.options.checkpoint is not None
+        advice = "the same command resumes" if saved else "use --checkpoint to be able to resume"
+        return self._complain(f"stopped: {result.message}; {advice}", STOPPED, kind="")
+
+    def _progress(self, step: Step) -> None:
+        stream = sys.stderr if self.flags.json else sys.stdout
+        print(self._heading + report.progress(step), file=stream, flush=True)
+        self._heading = ""
+
+    def _show(self, record: dict[str, Any], as_text: Callable[[dict[str, Any]], str]) -> None:
+        if self.comm.rank == 0:
+            print((to_json if self.flags.json else as_text)(record), file=self.output, flush=True)
+
+    def _complain(self, message: str, status: int, kind: str = "error: ") -> int:
+        if self.comm.rank == 0:
+            print(f"parnepv: {kind}{escape(message)}", file=sys.stderr, flush=True)
+        return status
