@@ -18,7 +18,7 @@ from .options import Options
 from .parallel import agreed, guard
 from .problem import Problem
 from .result import Reason, Result
-from .starting import first_iterate
+from .starting import begin
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -59,7 +59,7 @@ def _execute(run: Run) -> Result:
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     try:
         if checkpoint is None or not checkpoint.resume(run):
-            run.stand_at(first_iterate(run))
+            begin(run)
         x, verdict = search(run)
         reason, message = _conclusion(verdict, run.problem.which)
     except Halt as halt:

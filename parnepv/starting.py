@@ -19,23 +19,23 @@ from .problem import Problem
 from .result import Reason, Result
 
 
-def first_iterate(run: Run) -> Iterate:
+def begin(run: Run) -> None:
+    """Set ``run.current``. With no start, that takes one SCF step from a random block."""
     problem, options, layout = run.problem, run.options, run.layout
-    rows = (
-        problem.start(options.seed) if options.initial is None else _rows(problem, options.initial)
-    )
+    given = options.initial is not None
+    rows = _rows(problem, options.initial) if given else problem.start(options.seed)
     if rows is not None:
-        return Iterate(problem, _orthonormal(problem, rows))
-    x = Iterate(problem, layout.orthonormalized(layout.random(problem.k, options.seed, 11)))
-    run.stand_at(x)
+        run.stand_at(Iterate(problem, _orthonormal(problem, rows)))
+        return
+    noise = layout.random(problem.k, options.seed, 11)
+    run.stand_at(Iterate(problem, layout.orthonormalized(noise)))
+    run.memory["scf_steps"] = 1
     try:
-        V = Scf(run).advance(x, tol=1e-4 * x.error)[0].V
+        Scf(run).step(tol=1e-4 * run.current.error)
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise
-        return x
-    run.best = None
-    return Iterate(problem, V)
+    run.stand_at(Iterate(problem, run.current.V))
 
 
 def _rows(problem: Problem, initial: Any) -> Array:

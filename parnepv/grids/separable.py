@@ -11,10 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.blocks import Block
 from ..parallel import Array, agreed
 from .grid import Grid
-from .transform import Transform
+from .stencils import line_matrices
+
+TRACE = 1e-3  # of the higher modes in a start
 
 
 def fit(grid: Grid, potential: Array, density: Array) -> list[Array]:
@@ -28,9 +29,11 @@ def fit(grid: Grid, potential: Array, density: Array) -> list[Array]:
 
 
 class Separable:
-    def __init__(self, grid: Grid, matrices: Sequence[Array]) -> None:
-        self.grid = grid
-        pairs = agreed(grid.comm, lambda: [np.linalg.eigh(matrix) for matrix in matrices])
+    """−factor Δ, plus for each dimension a potential that depends on that coordinate alone."""
+
+    def __init__(self, grid: Grid, order: int, factor: float, lines: Sequence[Array]) -> None:
+        self.grid, terms = grid, zip(line_matrices(grid, order, factor), lines, strict=True)
+        pairs = agreed(grid.comm, lambda: [np.linalg.eigh(T + np.diag(v)) for T, v in terms])
         self.values, self.vectors = zip(*pairs, strict=True)
 
     def lowest(self, count: int) -> tuple[Array, Array]:
@@ -61,36 +64,5 @@ class Separable:
             (Q * sign)[:, mode] for Q, sign, mode in zip(self.vectors, signs, modes.T, strict=True)
         ]
         *across, last = (factor.reshape(-1, len(values)) for factor in self.grid.along(lines))
-        if not across:
-            return last @ mixing
         by_line = math.prod(across)
         return np.array([((by_line * column) @ last.T).ravel() for column in mixing.T]).T
-
-
-TRACE = 1e-3
-
-
-class SeparableInverse:
-    """Column j is divided by max(μ − μₖ, 0) + (λₖ − λⱼ) + floor, μ being the model's eigenvalues.
-
-    That is |H − λⱼ| on the unoccupied states, which are all that a projected residual has. Single
-    precision is enough, and twice as fast.
-    """
-
-    def __init__(self, model: Separable, transform: Transform, k: int, floor: float) -> None:
-        self.transform, self.unit = transform, floor
-        values, self.Q = [np.zeros(1)] * 3, [np.ones((1, 1), np.float32)] * 3
-        for axis, w, Q in zip(model.grid.axes, model.values, model.vectors, strict=True):
-            values[axis] = w / floor
-            self.Q[axis] = np.where(np.abs(Q) < 1e-10, 0.0, Q).astype(np.float32)  # no subnormals
-        wx, wy, wz = values
-        x = (wx - model.lowest(k)[0][-1] / floor).astype(np.float32)[:, None]
-        columns = (wy[y] + wz[z] for y, z in map(transform.local_modes, transform.pieces))
-        self.distances = [np.maximum(x + yz.astype(np.float32), 0) + 1 for yz in columns]
-
-    def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
-        for r, z, depth in zip(R.local.T, Z.local.T, shifts.max() - shifts, strict=True):
-            offset = np.float32(depth / self.unit)
-            self.transform.apply(
-                self.Q, lambda i, T, c=offset: np.divide(T, self.distances[i] + c, out=T), r, z
-            )

@@ -70,3 +70,22 @@ def truncated_cg(
             if layout.norm(R) <= tol:
                 break
     return Descent(iteration, decrease, math.sqrt(ss), on_boundary)
+
+
+def meets_negative_curvature(
+    layout: Layout, A: Operator, K: Operator, poll: Callable[[], None]
+) -> bool:
+    """Whether a hundred steps of CG from noise show that A is not positive definite."""
+    return truncated_cg(
+        layout,
+        A,
+        layout.random(1, 0),
+        layout.block(1),
+        sign=1.0,
+        project=lambda X: None,
+        K=K,
+        radius=1e100,
+        tol=1e-8,
+        max_iter=100,
+        poll=poll,
+    ).on_boundary

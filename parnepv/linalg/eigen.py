@@ -17,6 +17,7 @@ from ..backend import PETSc, SLEPc
 from ..parallel import Array, agreed
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, symmetric
+from .cg import meets_negative_curvature
 from .shell import Action, Shells
 
 ANYTHING = 1e100  # a tolerance that every pair meets
@@ -50,7 +51,7 @@ def lowest_pairs(
     tol: float,
     prefix: str,
     min_iter: int = 0,
-    max_iter: int = 300,
+    max_iter: int = 200,
     poll: Callable[[], None] = lambda: None,
 ) -> Eigenpairs:
     """The ``wanted`` lowest finite pairs of A x = λ B x, with ‖A x − λ B x‖ ≤ tol ‖x‖.
@@ -64,6 +65,13 @@ def lowest_pairs(
 
     def solve(A: Operator, B: Operator | None, tol: float) -> Eigenpairs:
         limits = _Limits(wanted, min_iter, max_iter, poll)
+        try:
+            return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
+        except EigensolverError:
+            # Near round-off LOBPCG's basis can become dependent: go again, and stop short of that.
+            if limits.reached < 2:
+                raise
+        limits = _Limits(wanted, 0, limits.reached - 1, poll)
         return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
 
     if B is None:
@@ -114,11 +122,9 @@ def _below_spectrum(
     ritz = agreed(layout.comm, lambda: dense.lowest_of_pencil(a, b, len(a), prefix)[0])
     if len(ritz):
         margin = max(np.median(ritz) - ritz[0], 0.1 * abs(ritz[0])) or 1.0
-        x = layout.holding(start.local.sum(axis=1, keepdims=True))
         for attempt in range(12):
-            sigma = float(ritz[0] - margin * 4**attempt)
-            C = shifted(layout, A, B, sigma)
-            if lowest_mode(layout, C, K, x, rtol=0.1, prefix="shift_", poll=poll).values[0] > 0:
+            sigma = float(min(ritz[0], 0.0) - margin * 4**attempt)
+            if not meets_negative_curvature(layout, shifted(layout, A, B, sigma), K, poll):
                 return sigma
     raise EigensolverError(
         "no shift makes the pencil definite: G must be positive semidefinite, and on its null "
@@ -149,11 +155,13 @@ class _Limits:
     poll: Callable[[], None]
     converged: bool = False
     lifted: bool = False
+    reached: int = 0
 
     def test(
         self, eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells
     ) -> int:
         reasons = SLEPc.EPS.ConvergedReason
+        self.reached = iteration
         self.converged |= found >= self.wanted and not self.lifted
         if found >= nev:
             return reasons.CONVERGED_TOL

@@ -65,6 +65,17 @@ def set_diagonal(A: Mat, values: Array) -> None:
         A.setDiagonal(vector)
 
 
+def gershgorin(layout: Layout, A: Mat, sign: float) -> float:
+    """A lower bound on the eigenvalues of sign × A."""
+    if A.getType().endswith("dense"):
+        sums = np.abs(A.getDenseArray()).sum(axis=1)
+    else:
+        indptr, _, values = A.getValuesCSR()
+        sums = np.bincount(np.repeat(np.arange(layout.size), np.diff(indptr)), np.abs(values), layout.size)
+    d = diagonal(A)
+    return -layout.max(sums - np.abs(d) - sign * d)
+
+
 def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
     """Y = A X."""
     if not isinstance(A, PETSc.Mat):

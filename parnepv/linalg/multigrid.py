@@ -8,10 +8,11 @@ import numpy as np
 
 from ..backend import PETSc
 from ..parallel import Array
-from .blocks import Layout
+from .blocks import Block, Layout
 from .matrices import Mat, as_vector, diagonal
 
 DIRECT = 3000  # the largest n that is factorised
+PRECONDITIONER_PREFIX = "precond_"
 
 
 class Inverse:
@@ -39,6 +40,11 @@ class Inverse:
         with as_vector(self.A, b) as right, as_vector(self.A, x) as left:
             self.ksp.solve(right, left)
         return self.ksp.getConvergedReason() > 0
+
+    def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
+        """Solve for each column, whatever its shift."""
+        for r, z in zip(R.local.T, Z.local.T, strict=True):
+            self.solve(r, z)
 
     @property
     def reason(self) -> str:

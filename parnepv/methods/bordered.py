@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.blocks import Block, Operator, add_product, symmetric
+from ..linalg.blocks import Block, Operator, add_product, axpy, symmetric
 from ..linalg.krylov import Frobenius
 from ..parallel import Array
 from .iterate import Iterate
 
 
 class Bordered:
-    def __init__(self, x: Iterate, K: Operator | None = None) -> None:
-        self.x, self.K, self.layout = x, K, x.layout
+    def __init__(self, x: Iterate, K: Operator | None = None, shift: float = 0.0) -> None:
+        """``shift`` × ΔV is added to the upper block of the derivative."""
+        self.x, self.K, self.shift, self.layout = x, K, shift, x.layout
         self.inner = Frobenius(x.layout.comm, x.k**2)
 
     def join(self, top: Block, bottom: Array) -> Array:
@@ -35,6 +36,8 @@ class Bordered:
             dLambda = self.split(pair, dV)
             x.linearized(dV, Y)
             add_product(Y, x.GV, -dLambda)
+            if self.shift:
+                axpy(Y, self.shift, dV)
             return self.join(Y, -2 * symmetric(self.layout.gram(x.V, dV)))
 
     def adjoint(self, pair: Array) -> Array:
@@ -43,6 +46,8 @@ class Bordered:
         with self.layout.scratch(x.k, 2) as (Z, Y):
             S = self.split(pair, Z)
             x.linearized_adjoint(Z, Y)
+            if self.shift:
+                axpy(Y, self.shift, Z)
             add_product(Y, x.V, -2 * symmetric(S))
             return self.join(Y, -self.layout.gram(x.GV, Z))
 

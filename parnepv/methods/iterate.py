@@ -51,6 +51,11 @@ class Iterate:
     def VGV_inverse(self) -> Array:
         return agreed(self.layout.comm, lambda: np.linalg.pinv(self.VGV, 1e-14, hermitian=True))
 
+    @property
+    def mass(self) -> float:
+        """The size of G on span V, which turns a residual into the units of Λ."""
+        return float(abs(np.trace(self.VGV))) / self.k or 1.0
+
     @cached_property
     def ritz(self) -> tuple[Array, Array]:
         """The eigenvalues, the wanted end first, and Q that makes QᵀΛQ diagonal or triangular."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend import logged
 from ..errors import InputError
-from ..linalg.blocks import axpy
+from ..linalg.blocks import add_product, axpy
 from ..linalg.gmres import gmres
 from ..linalg.krylov import Solution
 from ..linalg.ksp import ksp_solve
@@ -101,6 +101,26 @@ class Newton:
         else:
             run.memory["eta"] = forcing.choice_2(self._merit(y), residual, damped.eta)
         return y, solution.iterations, damped.sufficient
+
+    @logged("Newton")
+    def damped(self, x: Iterate, shift: float, longest: float) -> tuple[Iterate, int, float]:
+        """An implicit Euler step of V′ = ∓R, of time 1/shift and a length of at most ``longest``.
+
+        Returns the next iterate, the inner iterations, and how far its R is from the linear
+        model's, relative to ‖R‖.
+        """
+        layout = x.layout
+        system = Bordered(x, self.run.preconditioning.for_newton(x), x.sign * shift)
+        F = system.join(x.R, np.zeros_like(x.defect))
+        solution = self._solve(system, -F, forcing.bounded(0.01, x.error, self.run.target(x)))
+        dV, miss = layout.block(x.k), layout.block(x.k)
+        system.split(solution.x, dV)
+        theta = min(1.0, longest / (layout.norm(dV) or 1.0))
+        y, N = x.moved(dV, theta)
+        system.split(F + theta * Bordered(x).derivative(solution.x), miss)
+        add_product(miss, y.R, -np.linalg.inv(N))
+        x.project(miss)
+        return y, solution.iterations, layout.norm(miss) / x.error
 
     def _merit(self, x: Iterate) -> float:
         return (x.error if self.retract else x.residual) or math.ulp(0.0)

@@ -10,13 +10,12 @@ import numpy as np
 from ..backend import PETSc, logged
 from ..linalg import dense
 from ..linalg.blocks import Block, Operator
-from ..linalg.matrices import diagonal
-from ..linalg.multigrid import Inverse
+from ..linalg.matrices import diagonal, gershgorin
+from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse
 from ..parallel import Array, agreed, largest
 from .iterate import Iterate
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
-PREFIX = "precond_"
 
 
 def identity(R: Block, Z: Block, shifts: Array | None = None) -> None:
@@ -52,8 +51,8 @@ class Preconditioning:
         if x.layout.n <= dense.SMALL:
             return _spectral(x)
         values = x.sign * x.ritz[0]
-        mass = np.trace(x.VGV) / x.k or 1.0
-        margin = self._caution * (np.ptp(values) + (x.error + 1e-4 * x.scale / x.k) / mass)
+        least = min(0.1 * abs(values[0]), 1e-4 * x.scale / x.mass)
+        margin = self._caution * (np.ptp(values) + least + (x.error + 1e-9 * x.scale) / x.mass)
         stale = self._kept is None or not 0.1 < margin / self._margin < 10
         if stale or np.abs(values - self._built_at).max() > 0.5 * self._margin:
             self._kept = None
@@ -95,8 +94,11 @@ def _multigrid(x: Iterate, lowest: float, margin: float) -> Shifted:
         return identity
     layout = x.layout
     noise, image = layout.noise.copy(), np.empty(layout.size)
+    bound = gershgorin(layout, H, x.sign) - 1e-12 * x.scale  # a shift that is safe
+    if x.generalized:
+        bound = 0.0 if bound > 0 else -np.inf
     for attempt in range(12):
-        sigma = lowest - margin * 4**attempt
+        sigma = max(lowest - margin * 4**attempt, bound if attempt == 0 else -np.inf)
         A = H.copy()
         A.scale(x.sign)
         A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -107,15 +109,8 @@ def _multigrid(x: Iterate, lowest: float, margin: float) -> Shifted:
             A.axpy(-sigma, G, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         if layout.max(-diagonal(A)) >= 0:
             continue
-        inverse = Inverse(A, PREFIX)
+        inverse = Inverse(A, PRECONDITIONER_PREFIX)
         solved = inverse.solve(noise, image)
         if solved and not largest(layout.comm, not np.isfinite(image).all()):
-            break
-    else:
-        return identity
-
-    def apply(R: Block, Z: Block, shifts: Array) -> None:
-        for r, z in zip(R.local.T, Z.local.T, strict=True):
-            inverse.solve(r, z)
-
-    return apply
+            return inverse.precondition
+    return identity

@@ -36,9 +36,9 @@ class Scf:
         self.diis = Diis(diis) if diis > 1 else None
         self.guards: Array | None = None
 
-    def step(self) -> Iterate:
+    def step(self, tol: float | None = None) -> Iterate:
         self.run.before_step()
-        y, iterations = self.advance(self.run.current)
+        y, iterations = self.advance(self.run.current, tol)
         self.run.record("scf", y, iterations)
         return y
 

@@ -61,13 +61,12 @@ def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
 
 def _thresholds(x: Iterate, exact: bool = True) -> tuple[float, float]:
     """Below the first an eigenvalue is round-off; below the second the residual may explain it."""
-    mass = abs(np.trace(x.VGV)) / x.k or 1.0
-    zero = (1e-11 if exact else 1e-9) * (x.scale or 1e-100) / mass
-    return zero, max(zero, 10 * x.error / mass)
+    zero = (1e-11 if exact else 1e-9) * (x.scale or 1e-100)
+    return zero, max(zero, 10 * x.error)
 
 
 def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -> None:
-    zero = _thresholds(x)[1]
+    zero = _thresholds(x)[1] / x.mass
     last = x.ritz[0][-1:]
     if x.generalized:
         gap = _pencil_gap(run, x, zero)
@@ -114,8 +113,6 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         verdict.notes.append(f"Stability is not defined: {cause}, so V optimises no energy.")
         return
     zero, unclear = _thresholds(x, x.exact)
-    if x.generalized:
-        zero, unclear = (value * np.trace(x.VGV) / x.k for value in (zero, unclear))
     K = run.preconditioning.for_newton(x)
     A = x.oriented(hessian)
     theta, vector = _lowest_outside(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..grids.separable import SeparableInverse
+from ..grids.preconditioners import Preconditioner
 from ..linalg.blocks import Block, Layout
 from ..parallel import Array, Comm, total
 from ..validation import choice, number
@@ -77,8 +77,9 @@ class _Evaluation(GridEvaluation):
     problem: GrossPitaevskii
 
     @cached_property
-    def _newton_inverse(self) -> SeparableInverse:
-        return self.inverse(self.potential + 2 * max(self.problem.coupling, 0.0) * self.rho)
+    def _newton_inverse(self) -> Preconditioner:
+        repulsion = 2 * max(self.problem.coupling, 0.0) * self.rho
+        return self.inverse(self.potential + repulsion, self.problem.layout.sum(repulsion @ self.rho))
 
     def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
         """L_H adds 2β|ψ|² to the diagonal, which under strong repulsion outweighs all else."""

@@ -11,8 +11,8 @@ import numpy as np
 from ..errors import InputError
 from ..grids import stencils
 from ..grids.grid import Grid
-from ..grids.separable import Separable, SeparableInverse, fit
-from ..grids.transform import Transform
+from ..grids.preconditioners import Preconditioner, Preconditioners
+from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
 from ..linalg.blocks import Block
@@ -82,27 +82,17 @@ class GridProblem(DensityProblem):
         return GridEvaluation(self, V)
 
     @cached_property
-    def transform(self) -> Transform:
-        return Transform(self.grid, self.grid.cube, np.float32)
-
-    @cached_property
-    def _line_matrices(self) -> list[Array]:
-        return stencils.line_matrices(self.grid, self.order, self.factor)
-
-    def separable(self, potential: Array | None, density: Array) -> Separable:
-        """T plus the separable fit to a potential where the density lives."""
-        if potential is None:
-            return Separable(self.grid, self._line_matrices)
-        lines = zip(self._line_matrices, fit(self.grid, potential, density), strict=True)
-        return Separable(self.grid, [T + np.diag(line) for T, line in lines])
+    def preconditioners(self) -> Preconditioners:
+        return Preconditioners(self.grid, self.layout, self.k, self.order, self.factor)
 
     def start(self, seed: int) -> Array:
         """Eigenvectors of the separable fit to the external potential, where that is low."""
-        weight = np.ones(self.layout.size)
+        lines = [np.zeros(m) for m in self.grid.shape]
         if self.external is not None:
             height = self.external + self.layout.max(-self.external)
             weight = np.exp(-height / (self.layout.sum(height.sum()) / self.n / 20 or 1.0))
-        return self.separable(self.external, weight).start(self.k, seed)
+            lines = fit(self.grid, self.external, weight)
+        return Separable(self.grid, self.order, self.factor, lines).start(self.k, seed)
 
     def edge_notes(self, rho: Array) -> list[str]:
         share = self.layout.max(rho[self.grid.on_edge()]) / self.layout.max(rho)
@@ -121,21 +111,19 @@ def _spacing_notes(grid: Grid, field: object) -> list[str]:
 class GridEvaluation(DensityEvaluation):
     problem: GridProblem
 
-    def offers(self, name: str) -> bool:
-        """On a line a transform would cost n²; PETSc's default preconditioner serves there."""
-        on_line = len(self.problem.grid.shape) == 1
-        return super().offers(name) and not (on_line and name.startswith("precondition"))
-
-    def inverse(self, potential: Array) -> SeparableInverse:
-        problem = self.problem
-        floor = 0.1 * self.parts["kinetic"] / problem.k
-        return SeparableInverse(
-            problem.separable(potential, self.rho), problem.transform, problem.k, floor
-        )
-
-    @cached_property
-    def _inverse(self) -> SeparableInverse:
-        return self.inverse(self.potential)
-
     def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
         self._inverse(R, Z, shifts)
+
+    @cached_property
+    def _inverse(self) -> Preconditioner:
+        return self.inverse(self.potential)
+
+    def inverse(self, potential: Array, stiffness: float = 0.0) -> Preconditioner:
+        """A preconditioner for T + potential − λ.
+
+        The kinetic energy of an orbital, plus ``stiffness``, is the scale of its lowest excitations.
+        """
+        problem, k = self.problem, self.problem.k
+        kinetic = self.parts["kinetic"] / k
+        level = kinetic + problem.layout.sum(self.potential @ self.rho) / k  # the mean of λ
+        return problem.preconditioners.build(potential - level, self.rho, kinetic + stiffness)
