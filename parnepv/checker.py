@@ -13,9 +13,9 @@ import numpy as np
 
 from .backend import logged, one_thread
 from .errors import InputError
-from .linalg.blocks import EPS, Block, axpy
+from .linalg.blocks import EPS, Block, add_product, axpy
 from .linalg.matrices import asymmetry
-from .methods.iterate import DIFFERENCE_STEP, Iterate
+from .methods.iterate import DIFFERENCE_STEP, Iterate, random_iterate
 from .parallel import agreed, guard
 from .problem import Problem
 
@@ -58,16 +58,18 @@ class Report:
 def check(problem: Problem, *, seed: int = 0) -> Report:
     """Test symmetry, H(VQ) = H(V), the derivative, the adjoint and the energy. Collective."""
     with guard(problem.comm), one_thread():
-        return _Probe(problem, seed).report(thorough=True)
+        return _Probe(random_iterate(problem, seed), seed).report(thorough=True)
 
 
 @logged("Check")
-def require_sound(problem: Problem, seed: int) -> float | None:
+def require_sound(start: Iterate, seed: int) -> float | None:
     """The tests that open every solve. Returns the energy's scale, if it has one.
 
-    A problem that states its ``energy_scale`` vouches for its derivative and its energy.
+    A problem that states its ``energy_scale`` vouches for its derivatives and its energy. The two
+    tests that remain can use the start, which saves an evaluation.
     """
-    report = _Probe(problem, seed).report(thorough=problem.energy_scale is None)
+    thorough = start.problem.energy_scale is None
+    report = _Probe(random_iterate(start.problem, seed) if thorough else start, seed).report(thorough)
     for finding in report.findings:
         if not finding.passed:
             raise InputError(str(finding))
@@ -75,23 +77,17 @@ def require_sound(problem: Problem, seed: int) -> float | None:
 
 
 class _Probe:
-    def __init__(self, problem: Problem, seed: int) -> None:
-        self.problem, self.layout, self.seed = problem, problem.layout, seed
-        noise = self.layout.random(problem.k, seed, 7)
-        if problem.n > 100 * problem.k:  # far from dependent, so one pass will do
-            self.x = Iterate(problem, self.layout.product(noise, self.layout.normalizer(noise)))
-        else:
-            self.x = Iterate(problem, self.layout.orthonormalized(noise))
-        self.energy_scale = problem.energy_scale
+    def __init__(self, x: Iterate, seed: int) -> None:
+        self.x, self.problem, self.layout, self.seed = x, x.problem, x.layout, seed
+        self.energy_scale = x.problem.energy_scale
 
     def report(self, thorough: bool) -> Report:
-        findings = [*self._symmetry(), self._invariance()]
-        x = self.x
+        x, findings = self.x, [*self._symmetry(), self._invariance()]
         if thorough and x.exact:
             findings.append(self._derivative())
         if thorough and x.has_adjoint:
             findings.append(self._adjoint())
-        if thorough and not x.generalized and math.isfinite(x.energy or 0) and x.energy is not None:
+        if thorough and not x.generalized and x.energy is not None and math.isfinite(x.energy):
             findings.append(self._energy())
         return Report(tuple(findings), self.energy_scale)
 
@@ -110,7 +106,7 @@ class _Probe:
         x, draw = self.x, np.random.default_rng(self.seed).standard_normal((self.x.k,) * 2)
         Q = agreed(self.layout.comm, lambda: np.linalg.qr(draw)[0] if x.k > 1 else -np.eye(1))
         change = Iterate(self.problem, self.layout.product(x.V, Q), Q.T @ x.Lambda @ Q).R
-        axpy(change, -1.0, self.layout.product(x.R, Q))
+        add_product(change, x.R, -Q)
         complaint = "H(VQ) differs from H(V) for an orthogonal Q: H and G may depend on VVᵀ alone"
         return Finding("invariance", self.layout.norm(change) / (x.scale or 1.0), 1e-7, complaint)
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from . import sizing
 from .errors import InputError
-from .linalg.blocks import Block, Layout
+from .linalg.blocks import Block, Layout, Operator
 from .linalg.matrices import Mat, is_assembled, multiply
 from .parallel import Array, Comm, as_mpi
 from .validation import choice, whole
@@ -130,6 +130,13 @@ class Problem:
 
     def start(self, seed: int) -> Array | None:
         """This rank's rows of a start of full rank, or None to leave it to the solver."""
+        return None
+
+    def coarsened(self) -> tuple[Problem, Operator, Operator] | None:
+        """A much smaller problem of the same kind, with the maps of blocks to it and from it.
+
+        If there is one, ``auto`` covers the way from a distant start on it.
+        """
         return None
 
     @staticmethod

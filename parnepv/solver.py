@@ -18,7 +18,7 @@ from .options import Options
 from .parallel import agreed, guard
 from .problem import Problem
 from .result import Reason, Result
-from .starting import begin
+from .starting import first_iterate, leave_noise
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -47,19 +47,18 @@ def compute(problem: Problem, options: Options, started: float) -> Result:
     """``solve`` without ``out`` and ``plot``, on a clock that began at ``started``."""
     with stopping.listening(options.signals) as signalled, backend.one_thread():
         result = _execute(Run(problem, options, started, signalled))
-    problem.layout.collect(scratch_too=True)
+    problem.layout.collect(blocks_too=True)
     return result
 
 
 @backend.logged("Solve")
 def _execute(run: Run) -> Result:
     options = run.options
-    if options.check:
-        run.energy_scale = require_sound(run.problem, options.seed)
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
+    from_noise = _open(run, checkpoint)
     try:
-        if checkpoint is None or not checkpoint.resume(run):
-            begin(run)
+        if from_noise:
+            leave_noise(run)
         x, verdict = search(run)
         reason, message = _conclusion(verdict, run.problem.which)
     except Halt as halt:
@@ -71,6 +70,17 @@ def _execute(run: Run) -> Result:
     if checkpoint is not None:
         checkpoint.save(run, needed=reason.resumable)
     return _result(run, run.summary(x), verdict, reason, message, x.evaluation.details())
+
+
+def _open(run: Run, checkpoint: Checkpoint | None) -> bool:
+    """Set the first iterate, and test the problem. Returns whether that iterate is mere noise."""
+    random = False
+    if checkpoint is None or not checkpoint.resume(run):
+        x, random = first_iterate(run.problem, run.options)
+        run.stand_at(x)
+    if run.options.check:
+        run.energy_scale = require_sound(run.current, run.options.seed)
+    return random
 
 
 def _conclusion(verdict: Verdict, which: str) -> tuple[Reason, str]:

@@ -11,31 +11,33 @@ from .backend import SLEPc
 from .errors import InputError
 from .io.arrays import is_path, read_rows, real_array
 from .linalg.blocks import Block
-from .methods.iterate import Iterate
+from .methods.iterate import Iterate, random_iterate
 from .methods.run import Halt, Run
 from .methods.scf import Scf
+from .options import Options
 from .parallel import Array, together
 from .problem import Problem
 from .result import Reason, Result
 
 
-def begin(run: Run) -> None:
-    """Set ``run.current``. With no start, that takes one SCF step from a random block."""
-    problem, options, layout = run.problem, run.options, run.layout
+def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
+    """The user's or the problem's start, or else a random block; and whether it is that."""
     given = options.initial is not None
     rows = _rows(problem, options.initial) if given else problem.start(options.seed)
-    if rows is not None:
-        run.stand_at(Iterate(problem, _orthonormal(problem, rows)))
-        return
-    noise = layout.random(problem.k, options.seed, 11)
-    run.stand_at(Iterate(problem, layout.orthonormalized(noise)))
+    if rows is None:
+        return random_iterate(problem, options.seed, 1), True
+    return Iterate(problem, _orthonormal(problem, rows)), False
+
+
+def leave_noise(run: Run) -> None:
+    """Take one SCF step from a random block, if the eigensolver can."""
     run.memory["scf_steps"] = 1
     try:
         Scf(run).step(tol=1e-4 * run.current.error)
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise
-    run.stand_at(Iterate(problem, run.current.V))
+    run.stand_at(Iterate(run.problem, run.current.V))
 
 
 def _rows(problem: Problem, initial: Any) -> Array:

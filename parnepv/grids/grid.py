@@ -26,7 +26,11 @@ class Grid:
     """
 
     def __init__(
-        self, comm: Comm, shape: Sequence[int], box: Sequence[float] | None = None
+        self,
+        comm: Comm,
+        shape: Sequence[int],
+        box: Sequence[float] | None = None,
+        process_grid: tuple[int, int] | None = None,
     ) -> None:
         self.comm, self.shape, self.n = comm, tuple(shape), math.prod(shape)
         self.box = tuple(box or (m + 1.0 for m in shape))
@@ -35,7 +39,7 @@ class Grid:
         self.axes = {1: (0,), 2: (0, 2), 3: (0, 1, 2)}[len(shape)]
         sizes = dict(zip(self.axes, shape, strict=True))
         self.cube = Mx, My, Mz = sizes[0], sizes.get(1, 1), sizes.get(2, 1)
-        self.groups, self.members = _process_grid(comm.size, self.cube)
+        self.groups, self.members = process_grid or _process_grid(comm.size, self.cube)
         self.group, self.member = divmod(comm.rank, self.members)
         self.idle = self.group >= self.groups
         self.planes = self.lines = range(0)

@@ -41,8 +41,9 @@ def dirichlet_line(layout: Layout) -> Solve:
 
 
 def dirichlet(grid: Grid) -> Solve:
-    """The inverse of the seven-point Laplacian with mesh width 1."""
-    (wx, wy, wz), Q = zip(*map(sine_modes, grid.cube), strict=True)
+    """The inverse of the seven-point Laplacian."""
+    values, Q = zip(*map(sine_modes, grid.cube), strict=True)
+    wx, wy, wz = (w / h**2 for w, h in zip(values, grid.spacing, strict=True))
     return _convolution(grid, Q, lambda y, z: 1 / (wx[:, None] + (wy[y] + wz[z])))
 
 

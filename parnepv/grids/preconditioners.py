@@ -66,7 +66,9 @@ class SeparableInverse:
         wx, wy, wz = values
         x = (wx - np.ptp(model.lowest(k)[0]) + floor).astype(np.float32)[:, None]
         columns = (wy[y] + wz[z] for y, z in map(transform.local_modes, transform.pieces))
-        self.distances = [np.maximum(x + yz.astype(np.float32), np.float32(floor)) for yz in columns]
+        self.distances = [
+            np.maximum(x + yz.astype(np.float32), np.float32(floor)) for yz in columns
+        ]
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
         for r, z, depth in zip(R.local.T, Z.local.T, shifts.max() - shifts, strict=True):

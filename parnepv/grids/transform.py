@@ -88,27 +88,40 @@ class Transform:
         """The y and z mode numbers of a piece's columns. Its rows are all the x modes."""
         return self._y_modes[piece], self._z_modes[piece]
 
+    @property
+    def x_lines(self) -> Array:
+        """Whole lines along x, one for each of this rank's pairs of y and z modes."""
+        return self._yx.tall
+
+    def analyze(self, Q: Sequence[Array], x: Array) -> None:
+        """Fill ``x_lines`` with (I ⊗ Qy ⊗ Qz)ᵀ x."""
+        x = x.reshape(-1, len(Q[2]))
+        if self._cast.size:
+            self._cast[...] = x
+        np.matmul(self._cast if self._cast.size else x, Q[2], out=self._zy.wide)
+        self._zy.forward()
+        np.matmul(Q[1].T, self._before_y, out=self._after_y)
+        self._yx.forward()
+
+    def synthesize(self, Q: Sequence[Array], y: Array) -> None:
+        """Write y = (I ⊗ Qy ⊗ Qz) ``x_lines``."""
+        y = y.reshape(-1, len(Q[2]))
+        self._yx.backward()
+        np.matmul(Q[1], self._after_y, out=self._before_y)
+        self._zy.backward()
+        np.matmul(self._zy.wide, Q[2].T, out=self._cast if self._cast.size else y)
+        if self._cast.size:
+            y[...] = self._cast
+
     def apply(
         self, Q: Sequence[Array], scale: Callable[[int, Array], object], x: Array, y: Array
     ) -> None:
-        """Write y. ``scale(i, T)`` multiplies by S in place, T being the coefficients of piece i."""
-        Qx, Qy, Qz = Q
-        x, y = x.reshape(-1, len(Qz)), y.reshape(-1, len(Qz))
-        if self._cast.size:
-            self._cast[...] = x
-        np.matmul(self._cast if self._cast.size else x, Qz, out=self._zy.wide)
-        self._zy.forward()
-        np.matmul(Qy.T, self._before_y, out=self._after_y)
-        self._yx.forward()
+        """Write y. ``scale(i, T)`` multiplies T, the coefficients of piece i, by S in place."""
+        self.analyze(Q, x)
         for i, piece in enumerate(self.pieces):
-            lines = self._yx.tall[:, piece]
-            T = self._work[: Qx.shape[1] * lines.shape[1]].reshape(-1, lines.shape[1])
-            np.matmul(Qx.T, lines, out=T)
+            lines = self.x_lines[:, piece]
+            T = self._work[: Q[0].shape[1] * lines.shape[1]].reshape(-1, lines.shape[1])
+            np.matmul(Q[0].T, lines, out=T)
             scale(i, T)
-            np.matmul(Qx, T, out=lines)
-        self._yx.backward()
-        np.matmul(Qy, self._after_y, out=self._before_y)
-        self._zy.backward()
-        np.matmul(self._zy.wide, Qz.T, out=self._cast if self._cast.size else y)
-        if self._cast.size:
-            y[...] = self._cast
+            np.matmul(Q[0], T, out=lines)
+        self.synthesize(Q, y)

@@ -87,16 +87,37 @@ class Layout:
         first = int(self.counts[: comm.rank].sum())
         self.rows = slice(first, first + self.size)
         self._spare: dict[int, list[Block]] = defaultdict(list)
+        self._pool: list[tuple[int, Block]] = []  # every block's BV, with its number of columns
 
     def block(self, columns: int) -> Block:
-        """A new block of zeros."""
-        X = Block().create(self.comm)
-        X.setType(SLEPc.BV.Type.MAT)
-        if self.size and hasattr(X, "setLeadingDimension"):  # later releases pad the columns
-            X.setLeadingDimension(self.size)
-        X.setSizes((self.size, self.n), columns)
+        """A block with any content.
+
+        It takes over the memory of one that all ranks have dropped, if there is one: fresh memory
+        costs more in page faults than the arithmetic that is then done in it.
+        """
+        busy = largest(self.comm, [bv.getRefCount() > 1 for _, bv in self._pool])
+        free = [entry for entry, used in zip(self._pool, busy, strict=True) if not used]
+        bv = next((bv for width, bv in free if width == columns), None)
+        if bv is None:
+            self._release([entry for entry in free if min(entry[0], columns) > 2])
+            bv = self._create(columns)
+            self._pool.append((columns, bv))
+        X = copy.copy(bv)
         assert X.local.flags.f_contiguous
         return X
+
+    def _create(self, columns: int) -> Block:
+        bv = Block().create(self.comm)
+        bv.setType(SLEPc.BV.Type.MAT)
+        if self.size and hasattr(bv, "setLeadingDimension"):  # later releases pad the columns
+            bv.setLeadingDimension(self.size)
+        bv.setSizes((self.size, self.n), columns)
+        return bv
+
+    def _release(self, entries: list[tuple[int, Block]]) -> None:
+        self._pool = [entry for entry in self._pool if not any(entry is e for e in entries)]
+        for _, bv in entries:
+            bv.destroy()
 
     def holding(self, values: Array) -> Block:
         """A new block with these local rows."""
@@ -133,18 +154,18 @@ class Layout:
 
     @contextmanager
     def scratch(self, columns: int, count: int = 1) -> Iterator[list[Block]]:
-        """Lend work blocks with any content, so that inner loops allocate nothing."""
+        """Lend work blocks with any content, with no communication after the first time."""
         spare = self._spare[columns]
         blocks = [spare.pop() if spare else self.block(columns) for _ in range(count)]
         yield blocks
         spare.extend(blocks)
 
-    def collect(self, scratch_too: bool = False) -> None:
-        """Free the PETSc objects that Python has dropped: in parallel petsc4py only marks them."""
-        if scratch_too:
+    def collect(self, blocks_too: bool = False) -> None:
+        """Free the PETSc objects that Python has dropped, which petsc4py only marks."""
+        if blocks_too:
             self._spare.clear()
-        if self.comm.size > 1:
-            PETSc.garbage_cleanup(self.comm)
+            self._pool.clear()
+        PETSc.garbage_cleanup(self.comm)
 
     def sum(self, value: float) -> float:
         return float(total(self.comm, value))
@@ -182,15 +203,20 @@ class Layout:
     def orthonormalized(self, X: Block) -> Block:
         """A new orthonormal block with the span of X. Raises LinAlgError if X lacks full rank.
 
-        This is Cholesky QR, repeated, with a shifted first pass that lets it take any block whose
-        columns, once scaled, have a condition number below about 10¹⁰.
+        A block that is not yet well conditioned first goes through Cholesky QR, twice. A shift in
+        the first pass lets that take condition numbers up to about 10¹⁰.
         """
-        peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
-        if not peaks.all():
-            raise np.linalg.LinAlgError("a column is zero")
-        X = self.holding(X.local / peaks)
-        for shift in (1e-13, 0.0):
-            X = self.product(X, agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            gram = self.comm.allreduce(X.local.T @ X.local)
+        if not agreed(self.comm, lambda: _well_conditioned(gram)):
+            peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
+            if not peaks.all():
+                raise np.linalg.LinAlgError("a column is zero")
+            X = self.holding(X.local / peaks)
+            for shift in (1e-13, 0.0):
+                X = self.product(
+                    X, agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift))
+                )
         return self.product(X, self.normalizer(X))
 
     def gather(self, local: Array) -> Array:
@@ -199,6 +225,10 @@ class Layout:
         counts = self.counts * (whole.size // self.n)
         self.comm.Allgatherv(np.ascontiguousarray(local, dtype=float), (whole, counts))
         return whole
+
+
+def _well_conditioned(gram: Array) -> bool:
+    return bool(1e-100 < np.abs(gram).max() < 1e100 and np.linalg.cond(gram) < 4)
 
 
 def _inverse_factor(gram: Array, shift: float) -> Array:

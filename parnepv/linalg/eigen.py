@@ -258,12 +258,17 @@ def _small_mode(layout: Layout, A: Operator, columns: int, prefix: str) -> Eigen
 def _on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
     """A, for PETSc's arrays: a matrix of columns, or a vector that stacks ``columns`` of them."""
 
+    def act(X: Block, Y: Block, x: Array, y: Array) -> None:
+        X.local[:] = x.reshape(X.local.shape, order="F")
+        A(X, Y)
+        layout.require_finite(Y.flat)  # SLEPc would take NaN for a breakdown
+        y[:] = Y.local.reshape(y.shape, order="F")
+
     def action(x: Array, y: Array) -> None:
-        with layout.scratch(x.shape[1] if x.ndim == 2 else columns, 2) as (X, Y):
-            X.local[:] = x.reshape(X.local.shape, order="F")
-            A(X, Y)
-            layout.require_finite(Y.flat)  # SLEPc would take NaN for a breakdown
-            y[:] = Y.local.reshape(y.shape, order="F")
+        if x.ndim == 2:  # its width changes as columns converge, so no scratch is kept for it
+            return act(layout.block(x.shape[1]), layout.block(x.shape[1]), x, y)
+        with layout.scratch(columns, 2) as (X, Y):
+            act(X, Y, x, y)
 
     return action
 

@@ -71,7 +71,9 @@ def gershgorin(layout: Layout, A: Mat, sign: float) -> float:
         sums = np.abs(A.getDenseArray()).sum(axis=1)
     else:
         indptr, _, values = A.getValuesCSR()
-        sums = np.bincount(np.repeat(np.arange(layout.size), np.diff(indptr)), np.abs(values), layout.size)
+        sums = np.bincount(
+            np.repeat(np.arange(layout.size), np.diff(indptr)), np.abs(values), layout.size
+        )
     d = diagonal(A)
     return -layout.max(sums - np.abs(d) - sign * d)
 

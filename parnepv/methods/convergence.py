@@ -6,6 +6,7 @@ import numpy as np
 
 from ..linalg.blocks import EPS, axpy
 from ..result import Reason
+from .coarse import approach
 from .iterate import Iterate
 from .newton import newton
 from .run import Halt, Run
@@ -34,6 +35,8 @@ def auto(run: Run) -> None:
     """The trust region wherever there is an energy, given or not; otherwise SCF and Newton."""
     if "descends" not in run.memory:
         run.memory["descends"] = _has_energy(run, run.current)
+        if run.memory["descends"] and not run.memory.get("escapes"):
+            approach(run)
     if run.memory["descends"]:
         try:
             return trust_region(run)

@@ -25,6 +25,11 @@ def evaluate(problem: Problem, V: Block) -> Evaluation:
     return evaluation
 
 
+def random_iterate(problem: Problem, *key: int) -> Iterate:
+    layout = problem.layout
+    return Iterate(problem, layout.orthonormalized(layout.random(problem.k, *key, 7)))
+
+
 class Iterate:
     """V, Λ and R = H(V) V − G(V) V Λ. With no Λ given, it is the one that makes VᵀR zero."""
 

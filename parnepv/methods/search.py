@@ -6,7 +6,7 @@ import time
 from dataclasses import asdict
 
 from .convergence import converge
-from .iterate import Iterate
+from .iterate import Iterate, random_iterate
 from .run import Halt, Run
 from .scf import Scf
 from .trust_region import descend
@@ -32,8 +32,7 @@ def search(run: Run) -> tuple[Iterate, Verdict]:
             break
         _forget(run, "escapes", "swaps")
         memory.update(start=number + 1, first_step=len(run.history))
-        noise = run.layout.random(run.problem.k, run.options.seed, 5, number)
-        run.record("start", Iterate(run.problem, run.layout.orthonormalized(noise)), 0)
+        run.record("start", random_iterate(run.problem, run.options.seed, number), 0)
     assert run.kept is not None
     x = run.current if run.current.V is run.kept else Iterate(run.problem, run.kept)
     return x, Verdict(**memory["verdict"])

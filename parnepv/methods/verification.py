@@ -48,7 +48,7 @@ class Directions:
 def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     verdict, directions = Verdict(), Directions()
     for name, check in (("gap", _check_gap), ("curvature", _check_curvature)):
-        x.layout.collect(scratch_too=True)
+        x.layout.collect(blocks_too=True)
         try:
             check(run, x, verdict, directions)
         except EigensolverError as error:

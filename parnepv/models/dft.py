@@ -7,6 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..grids import poisson
+from ..grids.grid import Grid
 from ..linalg.blocks import Block
 from ..parallel import Array, Comm
 from ..validation import whole
@@ -53,6 +54,9 @@ class DFT(GridProblem):
         n = self.to_density * rho
         u, v, kernel = (x + c for x, c in zip(exchange(n), correlation(n), strict=True))
         return u / self.to_density, v, kernel * self.to_density
+
+    def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
+        return DFT(2 * self.k, grid, grid.box, potential=lambda *_: external, order=self.order)
 
     def evaluate(self, V: Block) -> GridEvaluation:
         return _Evaluation(self, V)

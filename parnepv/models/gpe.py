@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..grids.grid import Grid
 from ..grids.preconditioners import Preconditioner
 from ..linalg.blocks import Block, Layout
 from ..parallel import Array, Comm, total
@@ -42,6 +43,10 @@ class GrossPitaevskii(GridProblem):
 
     def pointwise(self, rho: Array) -> tuple[Array, Array, float]:
         return self.coupling / 2 * rho**2, self.coupling * rho, self.coupling
+
+    def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
+        sizes = len(grid.shape), grid, grid.box
+        return GrossPitaevskii(*sizes, self.beta, potential=lambda *_: external, order=self.order)
 
     def evaluate(self, V: Block) -> GridEvaluation:
         return _Evaluation(self, V)
@@ -79,7 +84,9 @@ class _Evaluation(GridEvaluation):
     @cached_property
     def _newton_inverse(self) -> Preconditioner:
         repulsion = 2 * max(self.problem.coupling, 0.0) * self.rho
-        return self.inverse(self.potential + repulsion, self.problem.layout.sum(repulsion @ self.rho))
+        return self.inverse(
+            self.potential + repulsion, self.problem.layout.sum(repulsion @ self.rho)
+        )
 
     def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
         """L_H adds 2β|ψ|² to the diagonal, which under strong repulsion outweighs all else."""

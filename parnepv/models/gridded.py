@@ -11,13 +11,15 @@ import numpy as np
 from ..errors import InputError
 from ..grids import stencils
 from ..grids.grid import Grid
+from ..grids.levels import Levels, can_coarsen
 from ..grids.preconditioners import Preconditioner, Preconditioners
 from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
-from ..linalg.blocks import Block
+from ..linalg.blocks import Block, Operator
 from ..linalg.matrices import Mat
 from ..parallel import Array, Comm, agreed, as_mpi, together
+from ..problem import Problem
 from ..sizing import require_indexable
 from ..validation import choice, number, positive, whole
 from .density import DensityEvaluation, DensityProblem
@@ -34,6 +36,8 @@ def per_axis(name: str, values: Any, dimensions: int) -> list[Any]:
 
 
 def make_grid(comm: Comm | None, dimensions: int, points: Any, box: Any = None) -> Grid:
+    if isinstance(points, Grid):
+        return points
     shape = [whole("grid", m) for m in per_axis("grid", points, dimensions)]
     sides = None if box is None else [positive("box", L) for L in per_axis("box", box, dimensions)]
     require_indexable(int(np.prod(shape, dtype=object)), "the number of grid points")
@@ -93,6 +97,17 @@ class GridProblem(DensityProblem):
             weight = np.exp(-height / (self.layout.sum(height.sum()) / self.n / 20 or 1.0))
             lines = fit(self.grid, self.external, weight)
         return Separable(self.grid, self.order, self.factor, lines).start(self.k, seed)
+
+    def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
+        """This model on another grid in the same box."""
+        raise NotImplementedError
+
+    def coarsened(self) -> tuple[Problem, Operator, Operator] | None:
+        if len(self.grid.shape) == 1 or not can_coarsen(self.grid, self.k):
+            return None
+        levels = Levels(self.grid)
+        external = None if self.external is None else levels.sample(self.external)
+        return self.on_grid(levels.coarse, external), levels.restrict, levels.prolong
 
     def edge_notes(self, rho: Array) -> list[str]:
         share = self.layout.max(rho[self.grid.on_edge()]) / self.layout.max(rho)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..grids import poisson
+from ..grids.grid import Grid
 from ..io.arrays import MatrixSource, read_field
 from ..linalg.matrices import Mat, from_rows, require_symmetric
 from ..linalg.multigrid import Inverse, is_definite
@@ -53,10 +54,13 @@ class KohnSham3D(GridProblem):
         return poisson.dirichlet(self.grid)
 
     def hartree(self, rho: Array, exact: bool = True) -> Array:
-        return self._poisson(rho)
+        return self._poisson(rho / self.grid.volume)  # which is 1, but on a coarser level
 
     def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
-        return exchange(rho, self.gamma)
+        return exchange(rho, self.gamma / np.cbrt(self.grid.volume))
+
+    def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
+        return KohnSham3D(grid, self.k, self.gamma)
 
 
 class KohnSham(DensityProblem):

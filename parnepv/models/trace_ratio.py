@@ -49,9 +49,8 @@ class TraceRatio(Problem):
         require_symmetric(self.layout, self.B, sources[1].name)
         if not is_definite(self.layout, self.B):
             raise InputError(f"{sources[1].name} is not positive definite")
-        self.D = self.layout.block(k)
-        if D is not None:
-            self.D.local[:] = read_rows(self.layout, "D", D, k)
+        rows = np.zeros((self.layout.size, k)) if D is None else read_rows(self.layout, "D", D, k)
+        self.D = self.layout.holding(rows)
 
     def evaluate(self, V: Block) -> Evaluation:
         return _Evaluation(self, V)

@@ -1,0 +1,60 @@
+"""Cover the way from a distant start on a coarser problem, where steps are cheap.
+
+Most of a solve goes into finding the right valley and following it, and that needs no fine detail.
+The result is taken only if it has a better energy than the start.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend import logged
+from ..result import Reason
+from .iterate import Iterate
+from .run import Halt, Run
+from .trust_region import trust_region
+
+DISTANT = 1e-3  # ‖R‖ / ‖Λ‖ above which a start is
+ACCURACY = 1e-6  # of the coarse solution, relative to the start's residual
+MAX_STEPS = 60
+
+
+def approach(run: Run) -> None:
+    x = run.current
+    if x.energy is None or x.error <= DISTANT * np.linalg.norm(x.Lambda) or run.converged(x):
+        return
+    run.before_step()
+    found = _coarse_solution(run, x)
+    if found is not None:
+        y, inner = found
+        if x.sign * ((y.energy or 0.0) - x.energy) / (run.energy_scale or 1.0) < 0:
+            run.memory["first_error"] = x.error
+            run.record("coarse", y, inner)
+
+
+@logged("Coarse")
+def _coarse_solution(run: Run, x: Iterate) -> tuple[Iterate, int] | None:
+    """The fine iterate that it gives, and its inner iterations in units of fine ones."""
+    level = run.problem.coarsened()
+    if level is None:
+        return None
+    problem, restrict, prolong = level
+    options = replace(run.options, tol=ACCURACY * x.error, max_iter=MAX_STEPS, callback=None)
+    coarse = Run(problem, options, run.started, run.signalled)
+    coarse.energy_scale = run.energy_scale
+    W, V = problem.layout.block(x.k), x.layout.block(x.k)
+    restrict(x.V, W)
+    try:
+        coarse.stand_at(Iterate(problem, problem.layout.orthonormalized(W)))
+        approach(coarse)
+        trust_region(coarse)
+    except np.linalg.LinAlgError:
+        return None
+    except Halt as halt:
+        if halt.reason not in (Reason.MAX_ITERATIONS, Reason.STAGNATED):
+            raise
+    prolong(coarse.current.V, V)
+    inner = sum(step.inner for step in coarse.history) * problem.n / run.problem.n
+    return Iterate(run.problem, x.layout.orthonormalized(V)), round(inner)
