@@ -69,7 +69,9 @@ def require_sound(start: Iterate, seed: int) -> float | None:
     tests that remain can use the start, which saves an evaluation.
     """
     thorough = start.problem.energy_scale is None
-    report = _Probe(random_iterate(start.problem, seed) if thorough else start, seed).report(thorough)
+    report = _Probe(random_iterate(start.problem, seed) if thorough else start, seed).report(
+        thorough
+    )
     for finding in report.findings:
         if not finding.passed:
             raise InputError(str(finding))

@@ -30,7 +30,8 @@ class Levels:
         self.fine, self.coarse = fine, Grid(fine.comm, shape, fine.box, (fine.groups, fine.members))
         modes = self.coarse.cube
         self._sines = [
-            sine_modes(m)[1][:, :c] @ sine_modes(c)[1] for m, c in zip(fine.cube, modes, strict=True)
+            sine_modes(m)[1][:, :c] @ sine_modes(c)[1]
+            for m, c in zip(fine.cube, modes, strict=True)
         ]
         self._same = [np.eye(c) for c in modes]
         self._big, self._small = (Transform(g, modes, np.float64) for g in (fine, self.coarse))

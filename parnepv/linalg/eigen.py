@@ -1,8 +1,6 @@
-"""The lowest eigenpairs of a symmetric operator or pencil, by SLEPc.
+"""A block of lowest eigenpairs of a symmetric operator or pencil, by SLEPc's LOBPCG.
 
-A block of pairs comes from LOBPCG, which keeps all copies of a repeated eigenvalue where
-Krylov–Schur and Davidson drop some. A single lowest value comes from Generalized Davidson, which
-applies the operator once an iteration where SLEPc's LOBPCG applies it four times.
+It keeps all copies of a repeated eigenvalue, where Krylov–Schur and Davidson drop some.
 """
 
 from __future__ import annotations
@@ -13,27 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import PETSc, SLEPc
-from ..parallel import Array, agreed
+from ..backend import SLEPc
+from ..parallel import agreed
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, symmetric
 from .cg import meets_negative_curvature
-from .shell import Action, Shells
+from .eps import Eigenpairs, EigensolverError, create, on_columns, solve_for
+from .shell import Shells
 
 ANYTHING = 1e100  # a tolerance that every pair meets
-SMALL_MODE = 200  # the largest number of unknowns for which ``lowest_mode`` forms a matrix
 
-
-class EigensolverError(RuntimeError):
-    """The eigensolver gave fewer pairs than were asked for."""
-
-
-@dataclass(frozen=True)
-class Eigenpairs:
-    values: Array
-    vectors: Block
-    iterations: int
-    converged: bool = True
 
 
 def is_small(n: int, columns: int) -> bool:
@@ -64,6 +51,7 @@ def lowest_pairs(
         return _small_pairs(layout, A, B, columns, wanted, prefix)
 
     def solve(A: Operator, B: Operator | None, tol: float) -> Eigenpairs:
+        A = _watched(layout, A)
         limits = _Limits(wanted, min_iter, max_iter, poll)
         try:
             return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
@@ -104,6 +92,16 @@ def shifted(layout: Layout, A: Operator, B: Operator, sigma: float) -> Operator:
             A(X, Y)
             B(X, BX)
             axpy(Y, -sigma, BX)
+
+    return apply
+
+
+def _watched(layout: Layout, A: Operator) -> Operator:
+    """A, raising on NaN, which SLEPc would take for a breakdown."""
+
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        layout.require_finite(Y.flat)
 
     return apply
 
@@ -185,8 +183,8 @@ def _lobpcg(
 ) -> Eigenpairs:
     columns = start.local.shape[1]
     with Shells(layout.comm, layout.size) as shells:
-        matrices = [shells.matrix(_on_columns(layout, C)) for C in (A, B) if C is not None]
-        eps = _create(shells, SLEPc.EPS.Type.LOBPCG, matrices, _on_columns(layout, K), prefix)
+        matrices = [shells.matrix(on_columns(layout, C)) for C in (A, B) if C is not None]
+        eps = create(shells, SLEPc.EPS.Type.LOBPCG, matrices, on_columns(layout, K), prefix)
         eps.setDimensions(columns)
         eps.setLOBPCGBlockSize(columns)
         eps.setLOBPCGRestart(1.0)
@@ -194,112 +192,9 @@ def _lobpcg(
         eps.setTolerances(tol, limits.max_iter)
         eps.setStoppingTest(limits.test, (shells,))
         eps.setInitialSpace([shells.vector(column) for column in start.local.T])
-        _solve(eps, columns)
+        solve_for(eps, columns)
         X = layout.block(columns)
         values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.local.T)]
         return Eigenpairs(np.array(values), X, eps.getIterationNumber(), limits.converged)
 
 
-def lowest_mode(
-    layout: Layout,
-    A: Operator,
-    K: Operator,
-    start: Block,
-    *,
-    rtol: float,
-    prefix: str,
-    max_iter: int = 3000,
-    poll: Callable[[], None] = lambda: None,
-) -> Eigenpairs:
-    """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ rtol |θ| ‖X‖."""
-    columns = start.local.shape[1]
-    if layout.n * columns <= SMALL_MODE:
-        return _small_mode(layout, A, columns, prefix)
-    with Shells(layout.comm, layout.size * columns) as shells:
-        matrix = shells.matrix(_on_columns(layout, A, columns))
-        eps = _create(shells, SLEPc.EPS.Type.GD, [matrix], _on_columns(layout, K, columns), prefix)
-        eps.setDimensions(1, 5, 5)
-        eps.setGDInitialSize(1)
-        eps.setGDRestart(2, 1)
-        eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
-        eps.setTolerances(rtol, max_iter)
-        eps.setStoppingTest(_until_found, (shells, poll))
-        eps.setInitialSpace([shells.vector(start.flat)])
-        _solve(eps, 1)
-        value = eps.getEigenpair(0, shells.vector(start.flat)).real
-        return Eigenpairs(np.array([value]), start, eps.getIterationNumber())
-
-
-def _until_found(
-    eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells, poll: Any
-) -> int:
-    reasons = SLEPc.EPS.ConvergedReason
-    if found >= nev:
-        return reasons.CONVERGED_TOL
-    if not shells.attempt(poll):
-        return reasons.CONVERGED_USER
-    return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
-
-
-def _small_mode(layout: Layout, A: Operator, columns: int, prefix: str) -> Eigenpairs:
-    size = layout.n * columns
-    X, Y = layout.block(columns), layout.block(columns)
-    images = np.empty((layout.size, columns, size))
-    for i, unit in enumerate(np.eye(size)):
-        X.local[:] = unit.reshape(layout.n, columns)[layout.rows]
-        A(X, Y)
-        images[..., i] = Y.local
-    layout.require_finite(images)
-    matrix = symmetric(layout.gather(images).reshape(size, size))
-    values, x = agreed(layout.comm, lambda: dense.lowest_of_pencil(matrix, None, 1, prefix))
-    return Eigenpairs(values, layout.holding(x.reshape(layout.n, columns)[layout.rows]), 1)
-
-
-def _on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
-    """A, for PETSc's arrays: a matrix of columns, or a vector that stacks ``columns`` of them."""
-
-    def act(X: Block, Y: Block, x: Array, y: Array) -> None:
-        X.local[:] = x.reshape(X.local.shape, order="F")
-        A(X, Y)
-        layout.require_finite(Y.flat)  # SLEPc would take NaN for a breakdown
-        y[:] = Y.local.reshape(y.shape, order="F")
-
-    def action(x: Array, y: Array) -> None:
-        if x.ndim == 2:  # its width changes as columns converge, so no scratch is kept for it
-            return act(layout.block(x.shape[1]), layout.block(x.shape[1]), x, y)
-        with layout.scratch(columns, 2) as (X, Y):
-            act(X, Y, x, y)
-
-    return action
-
-
-def _create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: str) -> Any:
-    eps = shells.own(SLEPc.EPS().create(shells.comm))
-    eps.setOptionsPrefix(prefix)
-    eps.setOperators(*matrices)
-    kinds = SLEPc.EPS.ProblemType
-    eps.setProblemType(kinds.HEP if len(matrices) == 1 else kinds.GHEP)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
-    eps.setType(method)
-    st = shells.own(eps.getST())
-    st.setType(SLEPc.ST.Type.PRECOND)
-    st.setPreconditionerMat(matrices[0])
-    ksp = shells.own(st.getKSP())
-    ksp.setType(PETSc.KSP.Type.PREONLY)
-    shells.precondition(shells.own(ksp.getPC()), K)
-    return eps
-
-
-def _solve(eps: Any, pairs: int) -> None:
-    try:
-        eps.setFromOptions()
-        eps.solve()
-    except PETSc.Error as error:
-        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
-        raise EigensolverError(f"SLEPc failed: {cause}") from None
-    if eps.getConverged() < pairs:
-        ran_out = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.DIVERGED_ITS
-        raise EigensolverError(
-            f"SLEPc {'ran out of iterations' if ran_out else 'stopped'} with {eps.getConverged()} "
-            f"of {pairs} pairs after {eps.getIterationNumber()} iterations"
-        )

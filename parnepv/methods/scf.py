@@ -8,7 +8,8 @@ import numpy as np
 
 from ..backend import logged
 from ..linalg.blocks import EPS, Block, Operator, add_product, axpy
-from ..linalg.eigen import Eigenpairs, EigensolverError, is_small, lowest_pairs
+from ..linalg.eigen import is_small, lowest_pairs
+from ..linalg.eps import Eigenpairs, EigensolverError
 from ..parallel import Array, agreed
 from ..result import Reason
 from .diis import Diis

@@ -15,13 +15,15 @@ import scipy.linalg
 
 from ..backend import logged
 from ..linalg.blocks import Block, Operator, add_product, axpy
-from ..linalg.eigen import EigensolverError, lowest_mode
+from ..linalg.eps import EigensolverError
+from ..linalg.mode import lowest_mode
 from ..parallel import agreed
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf
 
-GAP_RTOL, CURVATURE_RTOL = 0.02, 0.1
+RTOL = 0.01
+LARGE, LARGE_RTOL = 10**5, 0.1  # with this many unknowns, stop once the verdict is safe
 
 
 @dataclass
@@ -48,7 +50,6 @@ class Directions:
 def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     verdict, directions = Verdict(), Directions()
     for name, check in (("gap", _check_gap), ("curvature", _check_curvature)):
-        x.layout.collect(blocks_too=True)
         try:
             check(run, x, verdict, directions)
         except EigensolverError as error:
@@ -73,7 +74,7 @@ def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -
     else:
         K = run.preconditioning.for_eigenpairs(x, last)
         A, shift = x.oriented(x.evaluation.apply), x.sign * last[0]
-        gap, vector = _lowest_outside(run, x, x.V, A, K, 1, shift, zero, GAP_RTOL, "gap_")
+        gap, vector = _lowest_outside(run, x, x.V, A, K, 1, shift, zero, "gap_")
         directions.missed = vector if gap < -zero else None
     verdict.gap, verdict.wrong_end = gap, gap < -zero
     if verdict.wrong_end:
@@ -116,7 +117,7 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
     K = run.preconditioning.for_newton(x)
     A = x.oriented(hessian)
     theta, vector = _lowest_outside(
-        run, x, normal, A, K, x.k, 0.0, zero, CURVATURE_RTOL, "curvature_"
+        run, x, normal, A, K, x.k, 0.0, zero, "curvature_"
     )
     verdict.curvature, verdict.too_loose = theta, zero < abs(theta) <= unclear
     optimum = "local minimum" if x.sign > 0 else "local maximum"
@@ -191,16 +192,19 @@ def _lowest_outside(
     columns: int,
     shift: float,
     zero: float,
-    rtol: float,
     prefix: str,
 ) -> tuple[float, Block]:
     """The lowest eigenpair of A − shift on blocks orthogonal to ``normal``."""
     layout, aside = x.layout, 0.0
 
     def operator(E: Block, Y: Block) -> None:
-        inside = layout.project(E, normal)
+        nonlocal aside
+        inside = layout.gram(normal, E)
+        if np.abs(inside).max() > 1e-12:  # seldom, since the preconditioner projects
+            add_product(E, normal, -inside)
         A(E, Y)
         axpy(Y, zero - shift, E)
+        aside = aside or 2 * layout.norm(Y)  # lifts span N above the start's Rayleigh quotient
         add_product(Y, normal, aside * inside - layout.gram(normal, Y))
 
     def preconditioner(R: Block, Z: Block) -> None:
@@ -208,13 +212,10 @@ def _lowest_outside(
         layout.project(Z, normal)
 
     start = layout.random(columns, run.options.seed, 4)
-    with layout.scratch(columns) as (W,):
-        layout.project(start, normal)
-        preconditioner(start, W)
-        preconditioner(W, start)
-        start.local[:] /= layout.norm(start)
-        operator(start, W)
-        aside = 2 * layout.norm(W) + zero  # lifts span N above the wanted eigenvalue
+    layout.project(start, normal)
+    preconditioner(layout.image(preconditioner, start), start)
+    start.local[:] /= layout.norm(start)
+    rtol = LARGE_RTOL if columns > 1 and layout.n * columns >= LARGE else RTOL
     mode = lowest_mode(
         layout, operator, preconditioner, start, rtol=rtol, prefix=prefix, poll=run.poll
     )

@@ -19,7 +19,8 @@ from ..backend import PETSc
 from ..errors import InputError
 from ..io.arrays import MatrixSource, read_rows
 from ..linalg.blocks import Block, add_product, axpy, local_dot
-from ..linalg.eigen import EigensolverError, lowest_pairs, negated
+from ..linalg.eigen import lowest_pairs, negated
+from ..linalg.eps import EigensolverError
 from ..linalg.matrices import Mat, diagonal, from_rows, multiply, require_symmetric
 from ..linalg.multigrid import is_definite
 from ..parallel import Array, Comm, agreed, as_mpi, total

@@ -1,0 +1,72 @@
+"""SLEPc's EPS on Python operators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..backend import PETSc, SLEPc
+from ..parallel import Array
+from .blocks import Block, Layout, Operator
+from .shell import Action, Shells
+
+
+class EigensolverError(RuntimeError):
+    """The eigensolver gave fewer pairs than were asked for."""
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    values: Array
+    vectors: Block
+    iterations: int
+    converged: bool = True
+
+
+def on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
+    """A, for PETSc's arrays: a matrix of columns, or a vector that stacks ``columns`` of them."""
+
+    def act(X: Block, Y: Block, x: Array, y: Array) -> None:
+        X.local[:] = x.reshape(X.local.shape, order="F")
+        A(X, Y)
+        y[:] = Y.local.reshape(y.shape, order="F")
+
+    def action(x: Array, y: Array) -> None:
+        if x.ndim == 2:  # its width changes as columns converge, so no scratch is kept for it
+            return act(layout.block(x.shape[1]), layout.block(x.shape[1]), x, y)
+        with layout.scratch(columns, 2) as (X, Y):
+            act(X, Y, x, y)
+
+    return action
+
+
+def create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: str) -> Any:
+    eps = shells.own(SLEPc.EPS().create(shells.comm))
+    eps.setOptionsPrefix(prefix)
+    eps.setOperators(*matrices)
+    kinds = SLEPc.EPS.ProblemType
+    eps.setProblemType(kinds.HEP if len(matrices) == 1 else kinds.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
+    eps.setType(method)
+    st = shells.own(eps.getST())
+    st.setType(SLEPc.ST.Type.PRECOND)
+    st.setPreconditionerMat(matrices[0])
+    ksp = shells.own(st.getKSP())
+    ksp.setType(PETSc.KSP.Type.PREONLY)
+    shells.precondition(shells.own(ksp.getPC()), K)
+    return eps
+
+
+def solve_for(eps: Any, pairs: int) -> None:
+    try:
+        eps.setFromOptions()
+        eps.solve()
+    except PETSc.Error as error:
+        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+        raise EigensolverError(f"SLEPc failed: {cause}") from None
+    if eps.getConverged() < pairs:
+        ran_out = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.DIVERGED_ITS
+        raise EigensolverError(
+            f"SLEPc {'ran out of iterations' if ran_out else 'stopped'} with {eps.getConverged()} "
+            f"of {pairs} pairs after {eps.getIterationNumber()} iterations"
+        )

@@ -1,0 +1,115 @@
+"""The single lowest eigenvalue of a symmetric operator on blocks, by SLEPc's RQCG.
+
+Rayleigh quotient CG holds a third of the vectors of Davidson or LOBPCG, and here each is a block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..backend import SLEPc
+from ..parallel import Array, agreed, total
+from . import dense
+from .blocks import Block, Layout, Operator, axpy, local_dot, symmetric
+from .eps import Eigenpairs, create, on_columns, solve_for
+from .shell import Shells
+
+SMALL_MODE = 200  # the largest number of unknowns for which a matrix is formed
+
+
+def lowest_mode(
+    layout: Layout,
+    A: Operator,
+    K: Operator,
+    start: Block,
+    *,
+    rtol: float,
+    prefix: str,
+    max_iter: int = 3000,
+    poll: Callable[[], None] = lambda: None,
+) -> Eigenpairs:
+    """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ rtol |θ| ‖X‖.
+
+    A is first applied to ``start``, which is overwritten.
+    """
+    columns = start.local.shape[1]
+    if layout.n * columns <= SMALL_MODE:
+        return _small_mode(layout, A, start, prefix)
+    with Shells(layout.comm, layout.size * columns) as shells:
+        matrix = shells.matrix(_Recycling(layout, A, columns))
+        eps = create(
+            shells, SLEPc.EPS.Type.RQCG, [matrix], on_columns(layout, K, columns), prefix
+        )
+        eps.setDimensions(1, 1, 1)
+        eps.setRQCGReset(50)
+        eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
+        eps.setTolerances(rtol, max_iter)
+        eps.setStoppingTest(_until_found, (shells, poll))
+        eps.setInitialSpace([shells.vector(start.flat)])
+        solve_for(eps, 1)
+        value = eps.getEigenpair(0, shells.vector(start.flat)).real
+        return Eigenpairs(np.array([value]), start, eps.getIterationNumber())
+
+
+class _Recycling:
+    """A, for PETSc's vectors. RQCG applies it in turn to the iterate and to a search direction,
+    and the next iterate combines those two. So its image combines theirs, at a third of the cost.
+    """
+
+    def __init__(self, layout: Layout, A: Operator, columns: int) -> None:
+        self.layout, self.A, self.calls = layout, A, 0
+        self.pairs = [(layout.block(columns), layout.block(columns)) for _ in range(2)]
+
+    def __call__(self, x: Array, y: Array) -> None:
+        X, Y = self.pairs[self.calls % 2]
+        if self.calls % 2 or self.calls == 0 or not self._combine(x, y):
+            X.flat[:] = x
+            self.A(X, Y)
+        y[:] = Y.flat
+        self.calls += 1
+
+    def _combine(self, x: Array, work: Array) -> bool:
+        """Make the first pair x and its image, if x proves to be a combination of the two."""
+        (X, Y), (P, Q), comm = *self.pairs, self.layout.comm
+        products = local_dot(X, X), local_dot(X, P), local_dot(P, P), X.flat @ x, P.flat @ x
+        xx, xp, pp, u, v = total(comm, products).tolist()
+        determinant = xx * pp - xp * xp
+        if determinant <= 1e-6 * xx * pp:
+            return False
+        a, b = (pp * u - xp * v) / determinant, (xx * v - xp * u) / determinant
+        for old, direction in ((X, P), (Y, Q)):
+            old.local[:] *= a
+            axpy(old, b, direction)
+        np.subtract(X.flat, x, out=work)
+        return self.layout.sum(work @ work) <= 1e-26 * (a * u + b * v)
+
+
+def _until_found(
+    eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells, poll: Any
+) -> int:
+    reasons = SLEPc.EPS.ConvergedReason
+    if found >= nev:
+        return reasons.CONVERGED_TOL
+    if not shells.attempt(poll):
+        return reasons.CONVERGED_USER
+    return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
+
+
+def _small_mode(layout: Layout, A: Operator, start: Block, prefix: str) -> Eigenpairs:
+    columns = start.local.shape[1]
+    size = layout.n * columns
+    X, Y = layout.block(columns), layout.image(A, start)
+    images = np.empty((layout.size, columns, size))
+    for i, unit in enumerate(np.eye(size)):
+        X.local[:] = unit.reshape(layout.n, columns)[layout.rows]
+        A(X, Y)
+        images[..., i] = Y.local
+    layout.require_finite(images)
+    matrix = symmetric(layout.gather(images).reshape(size, size))
+    values, x = agreed(layout.comm, lambda: dense.lowest_of_pencil(matrix, None, 1, prefix))
+    return Eigenpairs(values, layout.holding(x.reshape(layout.n, columns)[layout.rows]), 1)
+
+
