@@ -150,6 +150,6 @@ class _Probe:
         expected *= self.energy_scale or 0.0
         size = np.abs(expected[1:]).max() + abs(expected[0]) / math.sqrt(layout.n * x.k) + noise
         error = float(np.abs(slopes - expected).max() / (size or 1.0))
-        if self.energy_scale is None and x.error > 1e-3 * x.scale and not x.energy:
+        if not slopes.any() and x.error > 1e-3 * x.scale:  # a constant
             error = 1.0
         return Finding("energy", error, 1e-4, "the energy's gradient is not a multiple of H(V) V")

@@ -106,7 +106,9 @@ class Splits:
 
     def measure(self, options: Options) -> dict[str, Any]:
         comm = self.model._comm
-        silent = dict.fromkeys(("initial", "callback", "out", "plot", "checkpoint", "max_time"))
+        silent: dict[str, Any] = dict.fromkeys(
+            ("initial", "callback", "out", "plot", "checkpoint", "max_time")
+        )
         options = replace(options, verify=False, check=False, signals=False, **silent)
         mine = [self._score(i, options) for i in range(comm.rank, self.count, comm.size)]
         scores = np.array(sorted(score for part in comm.allgather(mine) for score in part))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 KINDS = ("density", "coupled", "exchange", "skewed", "twisted")
 
@@ -78,3 +79,36 @@ def dense_jacobian(H, V, which="smallest", h=1e-5):
         image = A @ E - E @ (V.T @ A @ V) + (H(V + h * E) - H(V - h * E)) @ V / (2 * h)
         columns.append((outside.T @ image).ravel())
     return np.array(columns).T * (1 if which == "smallest" else -1)
+
+
+def line(m):
+    return 2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1)
+
+
+def cycle(m):
+    return 2 * np.eye(m) - np.roll(np.eye(m), 1, 0) - np.roll(np.eye(m), -1, 0)
+
+
+def cube_laplacian(m):
+    T = scipy.sparse.csr_matrix(line(m))
+    return scipy.sparse.kronsum(scipy.sparse.kronsum(T, T), T).tocsr()
+
+
+def density(V):
+    return (V * V).sum(axis=1)
+
+
+def ks1d(gamma, n=10):
+    L = line(n)
+    return lambda V: L + gamma * np.diag(np.linalg.solve(L, density(V)))
+
+
+def ks3d(m):
+    L = cube_laplacian(m).toarray()
+    inverse = np.linalg.inv(L)
+    return lambda V: L + np.diag(inverse @ density(V) - np.cbrt(density(V)))
+
+
+def sine_products(m, modes):
+    sines = np.sin(np.outer(np.arange(4), np.arange(1, m + 1)) * np.pi / (m + 1))
+    return np.array([np.einsum("i,j,k", *sines[list(mode)]).ravel() for mode in modes]).T

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -18,6 +18,7 @@ from .stencils import laplacian
 from .transform import Transform
 
 Preconditioner: TypeAlias = Callable[[Block, Block, Array], None]
+BATCH_ENTRIES = 2**17
 WORST_FIT = 1000  # the condition number at which multigrid's dearer iterations begin to pay
 
 
@@ -29,13 +30,18 @@ class Preconditioners:
 
     def __init__(self, grid: Grid, layout: Layout, k: int, order: int, factor: float) -> None:
         self.grid, self.layout, self.k, self.order, self.factor = grid, layout, k, order, factor
+        self._transforms: dict[int, Transform] = {}
 
-    @cached_property
-    def _transform(self) -> Transform:
-        return Transform(self.grid, self.grid.cube, np.float32)
+    def transform(self, columns: int) -> Transform:
+        """For all k columns at once if a rank's part of them fits in cache, or else for one."""
+        small = self.k * int(self.layout.counts.max()) <= BATCH_ENTRIES
+        batch = self.k if columns == self.k and small else 1
+        if batch not in self._transforms:
+            self._transforms[batch] = Transform(self.grid, self.grid.cube, np.float32, batch)
+        return self._transforms[batch]
 
     def build(self, height: Array, density: Array, excitation: float) -> Preconditioner:
-        """``height`` is v − λ, and ``excitation`` the scale of the lowest eigenvalues. Collective."""
+        """``height`` is v − λ, and ``excitation`` the scale of the lowest eigenvalues."""
         grid = self.grid
         true = np.maximum(height, 0.0) + excitation
         if len(grid.shape) > 1:
@@ -43,7 +49,7 @@ class Preconditioners:
             ratio = (np.maximum(sum(grid.along(lines)), 0.0) + excitation).ravel() / true
             if self.layout.max(ratio) * self.layout.max(1 / ratio) < WORST_FIT:
                 model = Separable(grid, self.order, self.factor, lines)
-                return SeparableInverse(model, self._transform, self.k, 0.1 * excitation)
+                return SeparableInverse(model, self.transform, self.k, 0.1 * excitation)
         A = laplacian(grid, self.layout, 2, self.factor)
         set_diagonal(A, diagonal(A) + true - 0.9 * excitation)
         return Inverse(A, PRECONDITIONER_PREFIX).precondition
@@ -56,23 +62,33 @@ class SeparableInverse:
     precision is enough, and twice as fast.
     """
 
-    def __init__(self, model: Separable, transform: Transform, k: int, floor: float) -> None:
-        self.transform = transform
-        values: list[Array] = [np.zeros(1)] * 3
+    def __init__(
+        self, model: Separable, transforms: Callable[[int], Transform], k: int, floor: float
+    ) -> None:
+        self.transforms, self.floor = transforms, np.float32(floor)
+        self.values: list[Array] = [np.zeros(1)] * 3
         self.Q: list[Array] = [np.ones((1, 1), np.float32)] * 3
         for axis, w, Q in zip(model.grid.axes, model.values, model.vectors, strict=True):
-            values[axis] = w - w[0]
+            self.values[axis] = w - w[0]
             self.Q[axis] = np.where(np.abs(Q) < 1e-10, 0.0, Q).astype(np.float32)  # no subnormals
-        wx, wy, wz = values
-        x = (wx - np.ptp(model.lowest(k)[0]) + floor).astype(np.float32)[:, None]
-        columns = (wy[y] + wz[z] for y, z in map(transform.local_modes, transform.pieces))
-        self.distances = [
-            np.maximum(x + yz.astype(np.float32), np.float32(floor)) for yz in columns
-        ]
+        self.values[0] = self.values[0] - np.ptp(model.lowest(k)[0]) + floor
+        self._distances: dict[Transform, list[Array]] = {}
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
-        for r, z, depth in zip(R.local.T, Z.local.T, shifts.max() - shifts, strict=True):
-            self.transform.apply(self.Q, partial(self._divide, np.float32(depth)), r, z)
+        transform = self.transforms(len(shifts))
+        depths = (shifts.max() - shifts).astype(np.float32)
+        for j in range(0, len(shifts), transform.batch):
+            columns = slice(j, j + transform.batch)
+            divide = partial(self._divide, transform, depths[columns])
+            transform.apply(self.Q, divide, R.local[:, columns], Z.local[:, columns])
 
-    def _divide(self, depth: np.float32, piece: int, T: Array) -> None:
-        T /= self.distances[piece] + depth
+    def _divide(self, transform: Transform, depths: Array, i: int, T: Array) -> None:
+        if transform not in self._distances:
+            wx, wy, wz = (w.astype(np.float32) for w in self.values)
+            modes = map(transform.local_modes, transform.pieces)
+            sums = (wx[:, None] + (wy[y] + wz[z]) for y, z in modes)
+            self._distances[transform] = [np.maximum(total, self.floor) for total in sums]
+        depth = (
+            depths[transform.local_vectors(transform.pieces[i])] if len(depths) > 1 else depths[0]
+        )
+        T /= self._distances[transform][i] + depth

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from math import factorial, prod
 
 import numpy as np
@@ -21,6 +21,7 @@ ORDERS = (2, 4, 6, 8, 10, 12)
 _CHUNK = 2**14  # rows that are laid out at a time
 
 
+@cache
 def weights(order: int) -> Array:
     """The weights of −d²/dx² at the distances 0, 1, …, order/2, for mesh width 1."""
     p = order // 2

@@ -17,7 +17,7 @@ _CACHE_BYTES = 2**18  # the last product and its inverse run on pieces of this s
 
 
 class Transpose:
-    """Takes a matrix from being split by rows to being split by columns among ``peers``, and back."""
+    """Takes a matrix from a split by rows to a split by columns among ``peers``, and back."""
 
     def __init__(
         self, comm: Comm, peers: Sequence[int], rows: int, columns: int, dtype: type, active: bool
@@ -62,24 +62,29 @@ class Transpose:
 
 
 class Transform:
-    """The buffers and exchanges for bases with these numbers of modes along x, y and z."""
+    """The buffers and exchanges for bases with these numbers of modes along x, y and z.
 
-    def __init__(self, grid: Grid, modes: Sequence[int], dtype: type) -> None:
+    It takes ``batch`` vectors at once, as the columns of its argument. After the product along z
+    they pass as further z modes, and share the products and messages that follow.
+    """
+
+    def __init__(self, grid: Grid, modes: Sequence[int], dtype: type, batch: int = 1) -> None:
         (Mx, My, Mz), (Nx, Ny, Nz), active = grid.cube, modes, not grid.idle
-        self.grid, self.dtype = grid, dtype
+        self.batch, self._shape = batch, (batch, len(grid.lines), Mz)
         mates = range(grid.group * grid.members, (grid.group + 1) * grid.members)
         across = range(grid.member, grid.groups * grid.members, grid.members)
-        self._zy = Transpose(grid.comm, mates, len(grid.planes) * My, Nz, dtype, active)
+        self._zy = Transpose(grid.comm, mates, len(grid.planes) * My, batch * Nz, dtype, active)
+        self._after_z = self._zy.wide.reshape(len(grid.lines), batch, Nz).swapaxes(0, 1)
         depth = len(self._zy.columns) * active
         self._yx = Transpose(grid.comm, across, Mx * active, Ny * depth, dtype, active)
         self._before_y = self._zy.tall.reshape(len(grid.planes), My, len(self._zy.columns))[
             ..., :depth
         ]
         self._after_y = self._yx.wide.reshape(len(grid.planes), Ny, depth)
-        self._cast: Array = np.empty((len(grid.lines) * (dtype is not np.float64), Mz), dtype)
+        self._cast: Array | None = None if dtype is np.float64 else np.empty(self._shape, dtype)
         mine = self._yx.columns
         self._y_modes, z = np.divmod(np.arange(mine.start, mine.stop), max(depth, 1))
-        self._z_modes = z + self._zy.columns.start
+        self._vectors, self._z_modes = np.divmod(z + self._zy.columns.start, Nz)
         step = max(_CACHE_BYTES // (Nx * np.dtype(dtype).itemsize), 64)
         self.pieces = [slice(i, min(i + step, len(mine))) for i in range(0, len(mine), step)]
         self._work: Array = np.empty(Nx * step, dtype)
@@ -88,6 +93,10 @@ class Transform:
         """The y and z mode numbers of a piece's columns. Its rows are all the x modes."""
         return self._y_modes[piece], self._z_modes[piece]
 
+    def local_vectors(self, piece: slice) -> Array:
+        """To which vector of the batch each of a piece's columns belongs."""
+        return self._vectors[piece]
+
     @property
     def x_lines(self) -> Array:
         """Whole lines along x, one for each of this rank's pairs of y and z modes."""
@@ -95,22 +104,22 @@ class Transform:
 
     def analyze(self, Q: Sequence[Array], x: Array) -> None:
         """Fill ``x_lines`` with (I ⊗ Qy ⊗ Qz)ᵀ x."""
-        x = x.reshape(-1, len(Q[2]))
-        if self._cast.size:
+        x = x.T.reshape(self._shape)
+        if self._cast is not None:
             self._cast[...] = x
-        np.matmul(self._cast if self._cast.size else x, Q[2], out=self._zy.wide)
+        np.matmul(x if self._cast is None else self._cast, Q[2], out=self._after_z)
         self._zy.forward()
         np.matmul(Q[1].T, self._before_y, out=self._after_y)
         self._yx.forward()
 
     def synthesize(self, Q: Sequence[Array], y: Array) -> None:
         """Write y = (I ⊗ Qy ⊗ Qz) ``x_lines``."""
-        y = y.reshape(-1, len(Q[2]))
+        y = y.T.reshape(self._shape)
         self._yx.backward()
         np.matmul(Q[1], self._after_y, out=self._before_y)
         self._zy.backward()
-        np.matmul(self._zy.wide, Q[2].T, out=self._cast if self._cast.size else y)
-        if self._cast.size:
+        np.matmul(self._after_z, Q[2].T, out=y if self._cast is None else self._cast)
+        if self._cast is not None:
             y[...] = self._cast
 
     def apply(

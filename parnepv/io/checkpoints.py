@@ -15,7 +15,7 @@ import numpy as np
 from ..backend import logged
 from ..errors import InputError
 from ..linalg.blocks import Block
-from ..methods.iterate import Iterate, evaluate
+from ..methods.iterate import Iterate, evaluate, operators
 from ..methods.run import Run
 from ..parallel import agreed, largest, together
 from ..problem import Problem
@@ -140,10 +140,10 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     """
     layout = problem.layout
     W = layout.orthonormalized(layout.random(problem.k, 0, 12))
-    evaluation = evaluate(problem, W)
-    operators = [evaluation.apply, evaluation.apply_G][: 1 + evaluation.offers("apply_G")]
     X = layout.random(3, 0, 13)
-    probes = [layout.gram(X, layout.image(A, X)).ravel().tolist() for A in operators]
+    probes = [
+        layout.gram(X, layout.image(A, X)).ravel().tolist() for A in operators(evaluate(problem, W))
+    ]
     return {"n": problem.n, "k": problem.k, "which": problem.which, "probes": probes}
 
 

@@ -6,6 +6,7 @@ It keeps all copies of a repeated eigenvalue, where Krylov–Schur and Davidson 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,8 +20,8 @@ from .cg import meets_negative_curvature
 from .eps import Eigenpairs, EigensolverError, create, on_columns, solve_for
 from .shell import Shells
 
+RETRIES = 3
 ANYTHING = 1e100  # a tolerance that every pair meets
-
 
 
 def is_small(n: int, columns: int) -> bool:
@@ -51,16 +52,21 @@ def lowest_pairs(
         return _small_pairs(layout, A, B, columns, wanted, prefix)
 
     def solve(A: Operator, B: Operator | None, tol: float) -> Eigenpairs:
-        A = _watched(layout, A)
-        limits = _Limits(wanted, min_iter, max_iter, poll)
-        try:
-            return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
-        except EigensolverError:
-            # Near round-off LOBPCG's basis can become dependent: go again, and stop short of that.
-            if limits.reached < 2:
-                raise
-        limits = _Limits(wanted, 0, limits.reached - 1, poll)
-        return _lobpcg(layout, A, B, K, start, tol, prefix, limits)
+        """LOBPCG breaks down when its basis becomes dependent. At once, that comes from a start
+        with exact eigenvectors, which noise cures; later from round-off, so stop short of it."""
+        X, limits = start, _Limits(wanted, min_iter, max_iter, poll)
+        for attempt in range(RETRIES):
+            with suppress(EigensolverError):
+                return _lobpcg(layout, _watched(layout, A), B, K, X, tol, prefix, limits)
+            if limits.reached > 3:
+                limits = _Limits(wanted, 0, limits.reached - 2, poll)
+            else:
+                X, limits = (
+                    layout.random(columns, attempt),
+                    _Limits(wanted, min_iter, max_iter, poll),
+                )
+                X.local[:] = start.local + 1e-3 * X.local
+        return _lobpcg(layout, _watched(layout, A), B, K, X, tol, prefix, limits)
 
     if B is None:
         return solve(A, None, tol)
@@ -196,5 +202,3 @@ def _lobpcg(
         X = layout.block(columns)
         values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.local.T)]
         return Eigenpairs(np.array(values), X, eps.getIterationNumber(), limits.converged)
-
-

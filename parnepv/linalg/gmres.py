@@ -35,30 +35,32 @@ def gmres(
 
     basis = np.empty((min(restart, max_iter) + 1, len(b)))  # rows cost memory once they are used
     x, r, iterations = np.zeros_like(b), b, 0
+    residuals: list[float] = []
     beta = inner.norm(b)
     target = rtol * beta
     while beta > target and iterations < max_iter:
         np.divide(r, beta, out=basis[0])
         steps = min(restart, max_iter - iterations)
-        c, estimate = _cycle(operator, basis[: steps + 1], beta, target, inner)
+        c, estimates = _cycle(operator, basis[: steps + 1], beta, target, inner)
         iterations += max(len(c), 1)
         x += precondition(c @ basis[: len(c)])
-        if estimate <= target:
-            return Solution(x, iterations, converged=True)
+        residuals += estimates
+        if estimates and estimates[-1] <= target:
+            return Solution(x, iterations, True, residuals)
         r = b - A(x)
         previous, beta = beta, inner.norm(r)
         if beta > STAGNATION * previous:
             break
-    return Solution(x, iterations, converged=beta <= target)
+    return Solution(x, iterations, beta <= target, residuals)
 
 
 def _cycle(
     A: Map, basis: Array, beta: float, target: float, inner: Frobenius
-) -> tuple[Array, float]:
-    """Global Arnoldi with Givens rotations: the coefficients c, and the residual that they leave."""
+) -> tuple[Array, list[float]]:
+    """Global Arnoldi with Givens rotations: the coefficients c, and each step's residual."""
     R = np.zeros((len(basis) - 1, len(basis) - 1))
     rotations: list[tuple[float, float]] = []
-    xi = [beta]
+    xi, residuals = [beta], []
     for i in range(len(R)):
         basis[i + 1] = A(basis[i])
         h, height = _orthogonalize(basis[: i + 2], inner)
@@ -72,11 +74,12 @@ def _cycle(
         rotations.append((cos, sin))
         R[: i + 1, i] = [*h[:i], pivot]
         xi[i:] = cos * xi[i], -sin * xi[i]
-        if abs(xi[-1]) <= target or height <= negligible:
+        residuals.append(abs(xi[-1]))
+        if residuals[-1] <= target or height <= negligible:
             break
         basis[i + 1] /= height
     size = len(rotations)
-    return solve_triangular(R[:size, :size], xi[:size]) if size else np.empty(0), abs(xi[-1])
+    return solve_triangular(R[:size, :size], xi[:size]) if size else np.empty(0), residuals
 
 
 def _orthogonalize(basis: Array, inner: Frobenius) -> tuple[list[float], float]:

@@ -6,7 +6,7 @@ the Frobenius one. They know an operator and that inner product, and nothing els
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -43,3 +43,4 @@ class Solution:
     x: Array
     iterations: int
     converged: bool
+    residuals: Sequence[float] = ()  # the solver's estimate after each iteration

@@ -29,11 +29,11 @@ def lsqr(
 
     u, beta = normalized(b)
     v, alpha = normalized(adjoint(u))
-    x, w, iterations = np.zeros_like(v), v, 0
+    x, w = np.zeros_like(v), v
+    residuals: list[float] = []
     target, phi_bar, rho_bar, size = rtol * beta, beta, alpha, alpha
-    while abs(phi_bar) > target and abs(rho_bar) > 1e-14 * size and iterations < max_iter:
+    while abs(phi_bar) > target and abs(rho_bar) > 1e-14 * size and len(residuals) < max_iter:
         poll()
-        iterations += 1
         u, beta = normalized(A(v) - alpha * u)
         v, alpha = normalized(adjoint(u) - beta * v)
         rho = math.hypot(rho_bar, beta)
@@ -41,4 +41,5 @@ def lsqr(
         x += (c * phi_bar / rho) * w
         w = v - (s * alpha / rho) * w
         rho_bar, phi_bar, size = c * alpha, -s * phi_bar, max(size, rho)
-    return Solution(x, iterations, converged=abs(phi_bar) <= target)
+        residuals.append(abs(phi_bar))
+    return Solution(x, len(residuals), abs(phi_bar) <= target, residuals)

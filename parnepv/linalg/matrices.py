@@ -22,9 +22,18 @@ def is_assembled(A: Mat | None) -> bool:
 
 
 def from_csr(layout: Layout, indptr: Array, indices: Array, values: Array) -> Mat:
-    sizes = (layout.size, layout.n)
-    csr = (np.asarray(indptr, PETSc.IntType), np.asarray(indices, PETSc.IntType), values)
-    A = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+    """The square matrix with these local rows, whose columns are sorted. It keeps the arrays."""
+    sizes, (first, last) = (layout.size, layout.n), (layout.rows.start, layout.rows.stop)
+    indptr, indices = np.asarray(indptr, PETSc.IntType), np.asarray(indices, PETSc.IntType)
+    csr: Any = indptr, indices, values
+    if layout.comm.size > 1:  # PETSc holds the columns of other ranks apart
+        near = (first <= indices) & (indices < last)
+        far = np.flatnonzero(~near)
+        far_indptr = np.searchsorted(far, indptr).astype(indptr.dtype)
+        own = indices[near]
+        own -= first
+        csr = (indptr - far_indptr, own, values[near]), (far_indptr, indices[far], values[far])
+    A = PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, comm=layout.comm)
     A.assemble()
     return A
 

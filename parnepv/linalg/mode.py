@@ -40,9 +40,7 @@ def lowest_mode(
         return _small_mode(layout, A, start, prefix)
     with Shells(layout.comm, layout.size * columns) as shells:
         matrix = shells.matrix(_Recycling(layout, A, columns))
-        eps = create(
-            shells, SLEPc.EPS.Type.RQCG, [matrix], on_columns(layout, K, columns), prefix
-        )
+        eps = create(shells, SLEPc.EPS.Type.RQCG, [matrix], on_columns(layout, K, columns), prefix)
         eps.setDimensions(1, 1, 1)
         eps.setRQCGReset(50)
         eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
@@ -111,5 +109,3 @@ def _small_mode(layout: Layout, A: Operator, start: Block, prefix: str) -> Eigen
     matrix = symmetric(layout.gather(images).reshape(size, size))
     values, x = agreed(layout.comm, lambda: dense.lowest_of_pencil(matrix, None, 1, prefix))
     return Eigenpairs(values, layout.holding(x.reshape(layout.n, columns)[layout.rows]), 1)
-
-

@@ -25,12 +25,11 @@ class Shells(ExitStack):
         self.comm, self.size = comm, size
         self.error: BaseException | None = None
 
-    def __exit__(self, *details: Any) -> bool:
+    def __exit__(self, *details: Any) -> None:
         super().__exit__(*details)
         error, self.error = self.error, None
         if error is not None:
             raise error from None
-        return False
 
     def own(self, thing: Any) -> Any:
         self.callback(thing.destroy)

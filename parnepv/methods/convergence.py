@@ -17,7 +17,7 @@ from .verification import is_symmetric
 
 
 def converge(run: Run) -> None:
-    """Leave in ``run.current`` a converged iterate, finished and evaluated afresh, or raise Halt."""
+    """Leave in ``run.current`` a converged iterate, evaluated afresh, or raise Halt."""
     method = {"auto": auto, "newton": newton, "scf": scf}[run.options.method]
     for _ in range(5):
         try:
@@ -55,7 +55,7 @@ def _has_energy(run: Run, x: Iterate) -> bool:
 
 
 def _tolerate_noise(run: Run) -> bool:
-    """Raise the default tolerance to the round-off in H(V) itself, if the residual is down to it."""
+    """Raise the default tolerance to the round-off in H(V) itself, if ‖R‖ is down to that."""
     x = best(run)
     if run.options.tol is not None or "noise" in run.memory or x.error > 1e-7 * x.scale:
         return False

@@ -20,7 +20,7 @@ def choice_2(residual: float, previous: float, eta: float = 0.0) -> float:
 
 
 def bounded(eta: float, residual: float, tol: float) -> float:
-    """Ask for no more than the tolerance needs: beyond it lies the singular Jacobian's round-off."""
+    """Ask no more than the tolerance needs: beyond it lies the singular Jacobian's round-off."""
     return min(max(eta, 0.5 * tol / residual, 1e-12), LOOSEST)
 
 

@@ -25,6 +25,12 @@ def evaluate(problem: Problem, V: Block) -> Evaluation:
     return evaluation
 
 
+def operators(evaluation: Evaluation) -> list[Operator]:
+    """H(V), and G(V) if there is one."""
+    both: list[Operator] = [evaluation.apply, evaluation.apply_G]
+    return both[: 1 + evaluation.offers("apply_G")]
+
+
 def random_iterate(problem: Problem, *key: int) -> Iterate:
     layout = problem.layout
     return Iterate(problem, layout.orthonormalized(layout.random(problem.k, *key, 7)))
@@ -110,8 +116,7 @@ class Iterate:
 
     @property
     def operators(self) -> list[Operator]:
-        """H(V), and G(V) if there is one."""
-        return [self.evaluation.apply, self.evaluation.apply_G][: 1 + self.generalized]
+        return operators(self.evaluation)
 
     def oriented(self, A: Operator) -> Operator:
         """A with the sign that puts the wanted end of the spectrum lowest."""

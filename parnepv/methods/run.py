@@ -1,4 +1,4 @@
-"""The state that all methods share in one solve: history, tolerance, limits and requests to stop."""
+"""The state that all methods share in one solve: history, tolerance, limits and stopping."""
 
 from __future__ import annotations
 

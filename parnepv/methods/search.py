@@ -125,7 +125,8 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
         return None
     if verdict.stable is False and x.energy is None and swaps:
         return None
-    y = Scf(run, hint=directions.missed).advance(x, tol=1e-6 * x.scale)[0]
+    V = Scf(run, hint=directions.missed).advance(x, tol=1e-6 * x.scale)[0].V
+    y = Iterate(run.problem, V)
     if verdict.stable is False and x.energy is not None and _level(run, y) >= _level(run, x):
         return None
     run.memory["swaps"] = swaps + 1

@@ -116,9 +116,7 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
     zero, unclear = _thresholds(x, x.exact)
     K = run.preconditioning.for_newton(x)
     A = x.oriented(hessian)
-    theta, vector = _lowest_outside(
-        run, x, normal, A, K, x.k, 0.0, zero, "curvature_"
-    )
+    theta, vector = _lowest_outside(run, x, normal, A, K, x.k, 0.0, zero, "curvature_")
     verdict.curvature, verdict.too_loose = theta, zero < abs(theta) <= unclear
     optimum = "local minimum" if x.sign > 0 else "local maximum"
     if verdict.too_loose and theta < 0:

@@ -97,13 +97,15 @@ class DensityEvaluation(Evaluation):
         change += delta
         np.multiply(self.V.local, change[:, None], out=Y.local)
 
-    adjoint = derivative
+    def adjoint(self, W: Block, Y: Block) -> None:
+        self.derivative(W, Y)
 
     @cached_property
     def parts(self) -> dict[str, float]:
         """tr VᵀTV, vᵀρ, ½ ρᵀCρ and Σ u(ρ)."""
         if self._local_trace is None:
             self.problem.layout.image(self.apply, self.V)
+        assert self._local_trace is not None
         kinetic = self._local_trace - self.potential @ self.rho
         sums = total(self.problem.comm, [kinetic, *self._local_parts]).tolist()
         return dict(zip(("kinetic", "external", "hartree", "pointwise"), sums, strict=True))

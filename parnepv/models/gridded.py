@@ -1,4 +1,4 @@
-"""Density problems on a tensor grid: the stencil, the potential, the start and the preconditioner."""
+"""Density problems on a tensor grid: their stencil, potential, start and preconditioner."""
 
 from __future__ import annotations
 
@@ -136,7 +136,7 @@ class GridEvaluation(DensityEvaluation):
     def inverse(self, potential: Array, stiffness: float = 0.0) -> Preconditioner:
         """A preconditioner for T + potential − λ.
 
-        The kinetic energy of an orbital, plus ``stiffness``, is the scale of its lowest excitations.
+        The kinetic energy of an orbital, plus ``stiffness``, sets the lowest excitations.
         """
         problem, k = self.problem, self.problem.k
         kinetic = self.parts["kinetic"] / k

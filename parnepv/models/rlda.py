@@ -1,8 +1,8 @@
 """Robust LDA as a generalised NEPv with k = 1 (the paper's section 4.2).
 
 With a = √(vᵀSv) for each class, the worst difference of means is f(v) = d − sign(vᵀd) Σ Sv/a, and
-the problem is H v = λ f fᵀ v. Its derivative is L_G(v, e) v = −g K e, with the positive semidefinite
-K = Σ (S/a − SvvᵀS/a³).
+the problem is H v = λ f fᵀ v. Its derivative is L_G(v, e) v = −g K e, with the positive
+semidefinite K = Σ (S/a − SvvᵀS/a³).
 
 First-order SCF is v ← H⁻¹f(v). Since K v = 0, H + λ g K may stand in for H without changing F or
 its roots, and SCF on that pencil is of second order.
@@ -67,7 +67,11 @@ class _Evaluation(Evaluation):
     def derivative_G(self, E: Block, Y: Block) -> None:
         Y.local[:] = -self.g * self._K(self.layout.gather(E.local))
 
-    adjoint, adjoint_G = derivative, derivative_G
+    def adjoint(self, W: Block, Y: Block) -> None:
+        self.derivative(W, Y)
+
+    def adjoint_G(self, W: Block, Y: Block) -> None:
+        self.derivative_G(W, Y)
 
     def energy(self) -> float:
         return self.model.quotient(self.v)

@@ -1,0 +1,55 @@
+"""These also run on more ranks than the grid has planes."""
+
+import numpy as np
+import pytest
+from families import dense_residual, ks3d
+
+from parnepv import solve
+from parnepv.backend import MPI
+from parnepv.grids.grid import Grid
+from parnepv.models import DFT, GrossPitaevskii, KohnSham3D
+
+pytestmark = pytest.mark.ranks
+WORLD = MPI.COMM_WORLD
+
+
+def test_a_grid_of_six_is_shared_out():
+    problem = KohnSham3D(6, 4)
+    result = solve(problem)
+    assert result.stable
+    assert dense_residual(ks3d(6), result.gather()) < 1e-12
+    assert problem.layout.counts.max() <= 1.34 * 216 / WORLD.size
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda comm: DFT(2, (5, 6, 7), 8, trap=1, order=4, comm=comm),
+        lambda comm: GrossPitaevskii(2, (5, 7), 8, 10, comm=comm),
+        lambda comm: GrossPitaevskii(1, 5, 8, 10, comm=comm),
+    ],
+)
+def test_the_ranks_do_not_change_the_answer(model):
+    shared, alone = (solve(model(comm), verify=False) for comm in (WORLD, MPI.COMM_SELF))
+    assert shared.converged
+    assert shared.energy == pytest.approx(alone.energy, abs=1e-12)
+
+
+def test_pencils_on_two_levels():
+    grid = Grid(
+        WORLD,
+        (24, 24, 24),
+        process_grid=(1 + (WORLD.size > 3), WORLD.size // (1 + (WORLD.size > 3))),
+    )
+    shared, alone = (
+        solve(p, max_iter=1) for p in (KohnSham3D(grid, 2), KohnSham3D(24, 2, comm=MPI.COMM_SELF))
+    )
+    assert shared.history[0].phase == "coarse"
+    assert shared.energy == pytest.approx(alone.energy, abs=1e-9)
+
+
+def test_the_start_does_not_depend_on_the_ranks():
+    problem = KohnSham3D(6, 2)
+    start = problem.layout.gather(problem.start(3))
+    assert start == pytest.approx(KohnSham3D(6, 2, comm=MPI.COMM_SELF).start(3), abs=1e-14)
+    assert np.abs(start - problem.layout.gather(problem.start(4))).max() > 1e-3

@@ -1,0 +1,139 @@
+import numpy as np
+import pytest
+from expected import KS3D_MINIMA, KS3D_SADDLES
+from families import cycle, dense_gap, dense_jacobian, density, ks3d, line, sine_products, sym
+
+from parnepv import Problem, solve
+from parnepv.backend import PETSc
+from parnepv.models import KohnSham3D
+
+MODES = [(1, 1, 1), (2, 1, 1), (1, 2, 1), (1, 1, 2), (2, 2, 1), (2, 1, 2), (1, 2, 2), (3, 1, 1)]
+
+
+def phases(result):
+    return {step.phase for step in result.history}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("k", [2, 8])
+def test_newton_stays_at_the_saddle_and_auto_leaves_it(k):
+    problem, sines = KohnSham3D(32, k), sine_products(32, MODES[:k])
+    saddle = solve(problem, method="newton", initial=sines, scf_steps=2)
+    assert (saddle.converged, saddle.reason, saddle.stable) == (True, "converged_to_saddle", False)
+    assert saddle.energy == pytest.approx(KS3D_SADDLES[32, k][0], abs=1e-10)
+    assert (saddle.gap, saddle.curvature) == pytest.approx(KS3D_SADDLES[32, k][1:], rel=0.05)
+    assert solve(problem, method="newton", initial=saddle).stable is False
+    for start in (sines, saddle):
+        result = solve(problem, initial=start)
+        assert result.stable
+        assert result.energy == pytest.approx(KS3D_MINIMA[32, k][0], abs=1e-10)
+    assert "escape" in phases(result)
+
+
+@pytest.mark.parametrize("grid, k", [(4, 2), (5, 3), (6, 1), (6, 5)])
+def test_gap_and_curvature_match_dense_eigenvalues(grid, k):
+    result, H = solve(KohnSham3D(grid, k)), ks3d(grid)
+    V = result.gather()
+    assert result.gap == pytest.approx(dense_gap(H, V), rel=0.02)
+    lowest = np.linalg.eigvalsh(sym(dense_jacobian(H, V, h=1e-6)))[0]
+    assert result.curvature == pytest.approx(lowest, rel=0.02)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("k", [4, 5])
+def test_the_cycle(k):
+    result = solve(Problem.from_function(lambda V: cycle(20), 20, k))
+    assert result.eigenvalues == pytest.approx(np.linalg.eigvalsh(cycle(20))[:k], abs=1e-13)
+    assert (result.converged, result.stable, result.flat) == (True, True, k == 4)
+    assert any("gap is zero" in note for note in result.notes) == (k == 4)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("n", [20, 500])
+def test_a_wrong_subspace_is_swapped(n):
+    A = np.diag(np.arange(1.0, n + 1))
+    problem, start = Problem.from_function(A, n, 3), np.eye(n)[:, [0, 5, 9]]
+    assert solve(problem, method="scf", initial=start).gap == pytest.approx(-8, rel=0.02)
+    result = solve(problem, initial=start)
+    assert result.eigenvalues == pytest.approx([1, 2, 3])
+    assert "swap" in phases(result)
+    start[:, 0] += np.linspace(0, 0.01, n)  # two exact eigenvectors beside one that is not
+    assert solve(problem, method="scf", initial=start).eigenvalues == pytest.approx([1, 2, 3])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("energy", [True, False])
+@pytest.mark.parametrize("sign, which", [(1, "smallest"), (-1, "largest")])
+def test_a_ring_of_minima_is_flat_and_its_centre_a_saddle(sign, which, energy):
+    """With s = v₁² + v₂², the energy s² − s is least on the circle s = ½."""
+    plane, rest = np.diag([1.0, 1, 0, 0, 0]), np.diag([0.0, 0, 0, 1, 2])
+
+    def s(V):
+        return density(V)[:2].sum()
+
+    def E(V):
+        return sign * (s(V) ** 2 - s(V) + np.sum(V * (rest @ V)))
+
+    problem = Problem.from_function(
+        lambda V: sign * ((2 * s(V) - 1) * plane + rest),
+        5,
+        1,
+        which=which,
+        energy=E if energy else None,
+    )
+    for start in (np.eye(5)[2], np.arange(1.0, 6)):
+        result = solve(problem, initial=start)
+        assert (result.reason, result.stable, result.flat) == ("converged", True, True)
+        assert s(result.gather()) == pytest.approx(0.5)
+        assert len(result.history) < 30
+
+
+def test_a_negative_gap_at_a_minimum_is_named():
+    problem = Problem.from_function(lambda V: cycle(20) + np.diag(density(V)), 20, 2)
+    result = solve(problem)
+    assert result.stable
+    assert result.gap < -1e-3
+    assert any("gap is negative" in note for note in result.notes)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["gap", "curvature"])
+def test_an_eigensolver_that_runs_out_is_no_pass(name):
+    options, key = PETSc.Options(), f"{name}_eps_max_it"
+    options[key] = 1
+    try:
+        result = solve(KohnSham3D(10, 8))
+    finally:
+        del options[key]
+    assert (result.reason, result.stable, getattr(result, name)) == (
+        "converged_unverified",
+        None,
+        None,
+    )
+    assert any("ran out of iterations" in note for note in result.notes)
+
+
+def test_a_loose_tolerance_passes_no_saddle():
+    problem, sines = KohnSham3D(12, 8), sine_products(12, MODES)
+    minimum = solve(problem).energy
+    loose = solve(problem, method="newton", initial=sines, scf_steps=2, tol=1e-3)
+    assert loose.energy > minimum + 1e-5
+    assert not loose.stable
+    assert solve(problem, initial=sines, tol=1e-3).energy == pytest.approx(minimum, abs=1e-5)
+
+
+@pytest.mark.ranks
+def test_several_starts_keep_the_best_local_minimum():
+    depths = np.array([0.0, 0.3, 0.2, -0.1, 0.4])
+    A = np.diag(depths) + 0.01 * line(5)
+    problem = Problem.from_function(
+        lambda V: A - np.diag(2 * density(V)),
+        5,
+        1,
+        energy=lambda V: np.sum(V * (A @ V)) - np.sum(V**4),
+    )
+    one, many = (solve(problem, initial=np.eye(5)[1], starts=starts) for starts in (1, 12))
+    assert one.stable and many.stable
+    assert [np.abs(r.gather()).argmax() for r in (one, many)] == [1, 3]
+    assert many.energy == pytest.approx(min(step.energy for step in many.history))
+    assert sum(step.phase == "start" for step in many.history) == 11

@@ -1,0 +1,73 @@
+"""Real processes, each with a time limit."""
+
+import json
+import os
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+LIMIT = 120
+
+
+def command(script, ranks, arguments):
+    return [str(ROOT / "scripts" / script), "-n", str(ranks), *map(str, arguments)]
+
+
+def environment(**variables):
+    return {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
+        **variables,
+    }
+
+
+def finish(arguments, limit=LIMIT, cwd=None, **variables):
+    env = environment(**variables)
+    return subprocess.run(
+        arguments,
+        capture_output=True,
+        text=True,
+        timeout=limit,
+        cwd=cwd,
+        env=env,
+        stdin=subprocess.DEVNULL,
+    )
+
+
+def cli(*arguments, ranks=1, **options):
+    return finish(command("run", ranks, arguments), **options)
+
+
+def python(*arguments, ranks=1, **options):
+    if ranks == 1:
+        return finish([sys.executable, *map(str, arguments)], **options)
+    return finish(command("python", ranks, arguments), **options)
+
+
+def cli_json(*arguments, status=0, **options):
+    done = cli(*arguments, "--json", **options)
+    assert done.returncode == status, done.stderr
+    return json.loads(done.stdout)
+
+
+@contextmanager
+def started(*arguments, ranks=1):
+    """A running command, killed on leaving if it has not ended."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(
+        command("run", ranks, arguments), text=True, env=environment(), **pipes
+    ) as job:
+        try:
+            yield job
+        finally:
+            job.kill()
+
+
+def complaint(done, status=2):
+    """The one line of an error. Open MPI 5 adds a banner, which is not ours."""
+    lines = [line for line in done.stderr.splitlines() if line.startswith("parnepv:")]
+    assert (done.returncode, len(lines)) == (status, 1), done.stderr
+    assert "Traceback" not in done.stderr
+    return lines[0]

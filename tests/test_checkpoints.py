@@ -1,0 +1,134 @@
+import json
+
+import numpy as np
+import pytest
+from families import ks1d, random_case, sine_products
+
+from parnepv import InputError, Problem, solve
+from parnepv.backend import MPI
+from parnepv.io import writing
+from parnepv.models import KohnSham1D, KohnSham3D
+from parnepv.parallel import agreed
+
+pytestmark = pytest.mark.ranks
+WORLD = MPI.COMM_WORLD
+
+
+def stop_at(number):
+    return lambda step: step.step >= number
+
+
+def contents(folder):
+    return agreed(WORLD, lambda: {path.name: path.read_bytes() for path in folder.iterdir()})
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"starts": 3},
+        {"method": "scf"},
+        {"method": "scf", "diis": 4},
+        {"method": "newton", "scf_steps": 2},
+        {"method": "newton", "scf_steps": 2, "precondition": False},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("step", [1, 4])
+def test_every_method_goes_on_from_where_it_was(options, step, folder):
+    problem = KohnSham1D(10, 2, 0.5)
+    whole = solve(problem, **options)
+    first = solve(problem, checkpoint=folder, callback=stop_at(step), **options)
+    second = solve(problem, checkpoint=folder, **options)
+    assert (first.reason, second.reason) == ("callback", "converged")
+    assert second.history[:step] == first.history
+    assert len(second.history) <= len(whole.history) + 2
+    assert second.energy == pytest.approx(whole.energy, abs=1e-13)
+    assert solve(problem, checkpoint=folder, **options).history == second.history
+
+
+def test_a_run_that_is_stopped_at_every_step_still_ends_well(folder):
+    case = random_case(8)  # it needs SCF, Newton and a second round
+    problem = Problem.from_function(case.H, case.n, case.k, which=case.which)
+    for _ in range(300):
+        result = solve(problem, checkpoint=folder, callback=lambda step: True)
+        if result.converged:
+            break
+    assert result.converged
+
+
+def test_a_stop_after_leaving_a_saddle_keeps_both(folder):
+    problem = KohnSham3D(10, 2)
+    saddle = solve(problem, method="newton", initial=sine_products(10, [(1, 1, 1), (2, 1, 1)]))
+    assert saddle.stable is False
+    first = solve(problem, initial=saddle, checkpoint=folder, callback=stop_at(2))
+    assert not first.converged
+    assert solve(problem, initial=saddle, checkpoint=folder).energy == pytest.approx(
+        solve(problem).energy
+    )
+
+
+def test_a_tighter_tolerance_is_met_on_resuming(folder):
+    solve(KohnSham1D(10, 2, 0.5), checkpoint=folder, tol=1e-3, verify=False)
+    assert solve(KohnSham1D(10, 2, 0.5), checkpoint=folder).residual < 1e-13
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda: KohnSham1D(10, 2, 0.500001),
+        lambda: KohnSham1D(11, 2, 0.5),
+        lambda: KohnSham1D(10, 3, 0.5),
+        lambda: Problem.from_function(ks1d(0.5), 10, 2, which="largest"),
+        lambda: Problem.from_function(ks1d(0.5), 10, 2, G=np.eye(10)),
+    ],
+)
+def test_another_problems_checkpoint_is_refused_and_left(other, folder):
+    solve(KohnSham1D(10, 2, 0.5), checkpoint=folder, max_iter=2)
+    before = contents(folder)
+    with pytest.raises(InputError, match="different problem"):
+        solve(other(), checkpoint=folder)
+    assert contents(folder) == before
+
+
+def test_damage_anywhere_is_found_on_all_ranks(folder):
+    problem, path = KohnSham1D(10, 2, 0.5), folder / "checkpoint.bin"
+    solve(problem, checkpoint=folder, max_iter=2)
+    good = contents(folder)[path.name]
+    places = [0, 9, 15, 20, 60, len(good) - 160, len(good) - 77, len(good) - 1]
+    flipped = [good[:i] + bytes([good[i] ^ 4]) + good[i + 1 :] for i in places]
+    for bad in [*flipped, *(good[:i] for i in places), good + b"\0"]:
+        WORLD.Barrier()
+        agreed(WORLD, lambda bad=bad: path.write_bytes(bad))
+        with pytest.raises(InputError, match="damaged"):
+            solve(problem, checkpoint=folder)
+
+
+def test_a_write_that_fails_on_one_rank_leaves_the_old_files(folder, monkeypatch):
+    problem, places = KohnSham1D(10, 2, 0.5), {"checkpoint": folder, "out": folder}
+    solve(problem, max_iter=2, **places)
+    before = contents(folder)
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    if WORLD.rank == WORLD.size - 1:
+        monkeypatch.setattr(writing.os, "fsync", full)
+    result = solve(problem, checkpoint=folder, checkpoint_every=0)
+    assert result.converged
+    assert any("No space left" in note for note in result.notes)
+    with pytest.raises(OSError, match="No space left"):
+        solve(problem, out=folder)
+    with pytest.raises(OSError, match="checkpoint could not be written"):
+        solve(problem, checkpoint=folder, max_time=0)
+    assert contents(folder) == before
+
+
+def test_the_documented_format_opens_with_numpy_and_json(folder):
+    result = solve(KohnSham1D(10, 2, 0.5), checkpoint=folder, out=folder)
+    files = contents(folder)
+    raw = files["checkpoint.bin"]
+    end = 48 + int.from_bytes(raw[8:16], "little")
+    header = json.loads(raw[48:end])
+    assert (np.frombuffer(raw[end:], "<f8").reshape(10, 2) == result.gather()).all()
+    assert header["blocks"] == {"current": json.loads(files["result.json"])["V_checksum"]}
