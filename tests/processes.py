@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -40,10 +41,13 @@ def cli(*arguments, ranks=1, **options):
     return finish(command("run", ranks, arguments), **options)
 
 
+def launcher(ranks):
+    mpiexec = shlex.split(os.environ.get("PARNEPV_MPIEXEC", "mpiexec"))
+    return [*mpiexec, "-n", str(ranks)] if ranks > 1 else []
+
+
 def python(*arguments, ranks=1, **options):
-    if ranks == 1:
-        return finish([sys.executable, *map(str, arguments)], **options)
-    return finish(command("python", ranks, arguments), **options)
+    return finish([*launcher(ranks), sys.executable, *map(str, arguments)], **options)
 
 
 def cli_json(*arguments, status=0, **options):

@@ -1,15 +1,13 @@
 """What a batch queue does to a job, and what a broken installation does, in real processes."""
 
 import json
-import os
 import re
-import shlex
 import signal
 import sys
 
 import pytest
 from expected import KS3D_MINIMA
-from processes import LIMIT, ROOT, cli, cli_json, complaint, finish, python, started
+from processes import LIMIT, ROOT, cli, cli_json, complaint, finish, launcher, python, started
 
 from parnepv import InstallationError, backend, environment, sizing
 from parnepv.models import KohnSham3D
@@ -192,7 +190,10 @@ def test_installations_run_outside_the_checkout(source, tmp_path):
     assert installed.returncode == 0, installed.stderr
     assert (site / "parnepv/py.typed").exists()
     (tmp_path / "empty").mkdir()
-    launcher = [*shlex.split(os.environ["PARNEPV_MPIEXEC"]), "-n", "2", str(site / "bin/parnepv")]
     job = ["ks3d", "--grid", "32", "-k", "8", "--json"]
-    done = finish([*launcher, *job], cwd=tmp_path / "empty", PYTHONPATH=str(site))
+    done = finish(
+        [*launcher(2), str(site / "bin/parnepv"), *job],
+        cwd=tmp_path / "empty",
+        PYTHONPATH=str(site),
+    )
     assert json.loads(done.stdout)["energy"] == pytest.approx(KS3D_MINIMA[32, 8][0], abs=1e-10)

@@ -42,13 +42,17 @@ def test_every_method_goes_on_from_where_it_was(options, step, folder):
     second = solve(problem, checkpoint=folder, **options)
     assert (first.reason, second.reason) == ("callback", "converged")
     assert second.history[:step] == first.history
-    assert len(second.history) <= len(whole.history) + 2
+    if "diis" not in options:  # whose past iterates are not stored
+        expected = [step.residual for step in whole.history]
+        assert [step.residual for step in second.history] == pytest.approx(
+            expected, rel=1e-6, abs=1e-13
+        )
     assert second.energy == pytest.approx(whole.energy, abs=1e-13)
     assert solve(problem, checkpoint=folder, **options).history == second.history
 
 
 def test_a_run_that_is_stopped_at_every_step_still_ends_well(folder):
-    case = random_case(8)  # it needs SCF, Newton and a second round
+    case = random_case(4)  # it needs SCF, Newton and a second round
     problem = Problem.from_function(case.H, case.n, case.k, which=case.which)
     for _ in range(300):
         result = solve(problem, checkpoint=folder, callback=lambda step: True)

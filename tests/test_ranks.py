@@ -3,7 +3,18 @@
 import pytest
 from processes import ROOT, python
 
-PYTEST = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", "-m", "ranks"]
+PYTEST = [
+    "-m",
+    "pytest",
+    "-x",
+    "-q",
+    "--color=no",
+    "--tb=short",
+    "-p",
+    "no:cacheprovider",
+    "-m",
+    "ranks",
+]
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

@@ -76,7 +76,7 @@ class Transform:
         self._zy = Transpose(grid.comm, mates, len(grid.planes) * My, batch * Nz, dtype, active)
         self._after_z = self._zy.wide.reshape(len(grid.lines), batch, Nz).swapaxes(0, 1)
         depth = len(self._zy.columns) * active
-        self._yx = Transpose(grid.comm, across, Mx * active, Ny * depth, dtype, active)
+        self._yx = Transpose(grid.comm, across, Mx, Ny * depth, dtype, active)
         self._before_y = self._zy.tall.reshape(len(grid.planes), My, len(self._zy.columns))[
             ..., :depth
         ]

@@ -26,7 +26,12 @@ NAME = "checkpoint.bin"
 MAGIC = b"PARNEPV\n"
 FORMAT_VERSION = 1
 _PREAMBLE = struct.Struct("<8sQ32s")  # the magic, the header's length and its SHA-256
-_PATH_OPTIONS = ("method", "tol", "verify")  # the memory is void if one of these has changed
+_PATH_OPTIONS = (
+    "method",
+    "precondition",
+    "tol",
+    "verify",
+)  # the memory is void if one of these has changed
 
 
 class Checkpoint:
@@ -62,6 +67,7 @@ class Checkpoint:
             "problem": self.problem,
             "options": run.options.record(),
             "memory": run.memory,
+            "Lambda": run.current.Lambda.tolist(),
             "history": [asdict(step) for step in run.history],
             "blocks": {name: rows_checksum(run.layout, V.local) for name, V in blocks.items()},
         }
@@ -117,12 +123,13 @@ class Checkpoint:
             if rows_checksum(run.layout, blocks[name].local) != expected:
                 raise self._refuse("is damaged: its data fail their checksum")
         run.history = [Step(**step) for step in header["history"]]
-        options = run.options.record()
+        options, V, Lambda = run.options.record(), blocks["current"], np.array(header["Lambda"])
         if all(header["options"][name] == options[name] for name in _PATH_OPTIONS):
             run.memory.update(header["memory"])
             run.kept = blocks.get("kept")
-        V = blocks["current"]
-        run.stand_at(Iterate(run.problem, run.layout.product(V, run.layout.normalizer(V))))
+            run.stand_at(Iterate(run.problem, V, Lambda))
+        else:
+            run.stand_at(Iterate(run.problem, run.layout.orthonormalized(V)))
         run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}.")
 
     def _read_block(self, run: Run, offset: int) -> Block:

@@ -23,7 +23,7 @@ class Inverse:
     """
 
     def __init__(self, A: Mat, prefix: str, rtol: float | None = None) -> None:
-        self.A = A
+        self._x, self._b = A.createVecs()
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(A)
@@ -37,8 +37,9 @@ class Inverse:
     def solve(self, b: Array, x: Array, rtol: float | None = None) -> bool:
         """Write this rank's rows of x, perhaps to a looser tolerance, and say whether it worked."""
         self.ksp.rtol = max(self._rtol, rtol or 0.0)
-        with as_vector(self.A, b) as right, as_vector(self.A, x) as left:
-            self.ksp.solve(right, left)
+        self._b.array_w[:] = b  # copied, since the KSP holds on to the vectors that it last had
+        self.ksp.solve(self._b, self._x)
+        x[:] = self._x.array_r
         return self.ksp.getConvergedReason() > 0
 
     def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
@@ -52,8 +53,8 @@ class Inverse:
         return names[self.ksp.getConvergedReason()]
 
 
-def is_definite(layout: Layout, A: Mat) -> bool:
-    """Whether the symmetric A is positive definite, as far as 2000 steps of CG can tell.
+def is_definite(layout: Layout, A: Mat, steps: int = 2000) -> bool:
+    """Whether the symmetric A is positive definite, as far as so many steps of CG can tell.
 
     With a definite preconditioner and a random right side, CG cannot converge on an indefinite
     matrix without meeting negative curvature, and on a singular one its iterates blow up.
@@ -66,7 +67,7 @@ def is_definite(layout: Layout, A: Mat) -> bool:
     ksp.setOperators(A)
     ksp.setType(PETSc.KSP.Type.CG)
     ksp.getPC().setType(PETSc.PC.Type.JACOBI)
-    ksp.setTolerances(rtol=1e-10, atol=0.0, divtol=1e10, max_it=2000)
+    ksp.setTolerances(rtol=1e-10, atol=0.0, divtol=1e10, max_it=steps)
     with as_vector(A, b) as right, as_vector(A, x) as left:
         ksp.solve(right, left)
     reason = ksp.getConvergedReason()

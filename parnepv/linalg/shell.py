@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from ..backend import PETSc
@@ -26,8 +27,9 @@ class Shells(ExitStack):
         self.error: BaseException | None = None
 
     def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
         error, self.error = self.error, None
+        _clear_frames(error)
+        super().__exit__(*details)
         if error is not None:
             raise error from None
 
@@ -58,6 +60,20 @@ class Shells(ExitStack):
             except BaseException as error:
                 self.error = error
         return self.error is None
+
+
+def _clear_frames(error: BaseException | None) -> None:
+    """Drop the PETSc objects that a traceback's frames hold, as arguments of the callbacks.
+
+    They would outlive the solve, and destroying a shell once Python has ended is a crash.
+    """
+    frame = error.__traceback__.tb_frame if error and error.__traceback__ else None
+    traceback.clear_frames(error.__traceback__ if error else None)
+    with suppress(RuntimeError):  # from the first frame that is still running
+        while frame is not None:
+            caller = frame.f_back
+            frame.clear()
+            frame = caller
 
 
 class _Context:

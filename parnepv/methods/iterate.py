@@ -10,7 +10,7 @@ import scipy.linalg
 
 from ..backend import logged
 from ..errors import InputError, NotFiniteError
-from ..linalg.blocks import Block, Operator, add_product, axpy, symmetric
+from ..linalg.blocks import EPS, Block, Operator, add_product, axpy, symmetric
 from ..linalg.eigen import negated
 from ..parallel import Array, agreed, largest, total
 from ..problem import Evaluation, Problem
@@ -113,6 +113,11 @@ class Iterate:
         H, *G = np.sqrt(total(self.layout.comm, sizes))
         Lambda = np.linalg.norm(self.Lambda)
         return float(H + Lambda * (G[0] / math.sqrt(self.k) if G else 1.0))
+
+    @property
+    def at_round_off(self) -> bool:
+        """Whether round-off could be all that is left of R."""
+        return self.error <= 1e4 * EPS * self.scale
 
     @property
     def operators(self) -> list[Operator]:

@@ -51,14 +51,14 @@ def _scf_before(run: Run) -> None:
     if steps is None and tol is None:
         steps, tol = 10, 1e-2 * memory.setdefault("first_error", x.error)
     stepper, patience = Scf(run, options.level_shift, options.diis), Patience(200)
-    previous = x.residual
     while not run.converged(x) and x.residual >= (tol or 0.0):
         if steps is not None and memory.get("scf_steps", 0) >= steps:
             break
         memory["scf_steps"] = memory.get("scf_steps", 0) + 1
-        previous, x = x.residual, stepper.step()
+        memory["previous"] = x.residual
+        x = stepper.step()
         patience.note(x)
-    memory["eta"] = forcing.choice_2(x.residual, previous or 1.0)
+    memory["eta"] = forcing.choice_2(x.residual, memory.get("previous", x.residual) or 1.0)
 
 
 class Newton:

@@ -10,8 +10,8 @@ import numpy as np
 from ..backend import PETSc, logged
 from ..linalg import dense
 from ..linalg.blocks import Block, Operator
-from ..linalg.matrices import diagonal, gershgorin
-from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse
+from ..linalg.matrices import gershgorin
+from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
 from ..parallel import Array, agreed, largest
 from .iterate import Iterate
 
@@ -51,12 +51,12 @@ class Preconditioning:
         if x.layout.n <= dense.SMALL:
             return _spectral(x)
         values = x.sign * x.ritz[0]
-        least = min(0.1 * abs(values[0]), 1e-4 * x.scale / x.mass)
-        margin = self._caution * (np.ptp(values) + least + (x.error + 1e-9 * x.scale) / x.mass)
+        spread = np.ptp(values) + min(0.1 * abs(values[0]), 1e-4 * x.scale / x.mass)
+        margin = self._caution * (spread + (x.error + 1e-9 * x.scale) / x.mass)
         stale = self._kept is None or not 0.1 < margin / self._margin < 10
         if stale or np.abs(values - self._built_at).max() > 0.5 * self._margin:
             self._kept = None
-            self._kept = _multigrid(x, values[0], margin or 1.0)
+            self._kept = _multigrid(x, values[0], margin or 1.0, spread)
             self._built_at, self._margin = values, margin or 1.0
         assert self._kept is not None
         return self._kept
@@ -87,18 +87,19 @@ def _spectral(x: Iterate) -> Shifted:
     return apply
 
 
-def _multigrid(x: Iterate, lowest: float, margin: float) -> Shifted:
+def _multigrid(x: Iterate, lowest: float, margin: float, spread: float) -> Shifted:
     """PETSc's preconditioner for ±H − σG, with σ below the wanted eigenvalues."""
     H, G = x.evaluation.matrix(), x.evaluation.matrix_G() if x.generalized else None
     if H is None:
         return identity
     layout = x.layout
     noise, image = layout.noise.copy(), np.empty(layout.size)
-    bound = gershgorin(layout, H, x.sign) - 1e-12 * x.scale  # a shift that is safe
+    safe = gershgorin(layout, H, x.sign)
     if x.generalized:
-        bound = 0.0 if bound > 0 else -np.inf
+        safe = 0.0 if safe > -1e-12 * x.scale else -np.inf
+    safe -= spread / 50 + 1e-12 * x.scale / x.mass  # a nearly singular matrix would upset LOBPCG
     for attempt in range(12):
-        sigma = max(lowest - margin * 4**attempt, bound if attempt == 0 else -np.inf)
+        sigma = max(lowest - margin * 4**attempt, safe if attempt == 0 else -np.inf)
         A = H.copy()
         A.scale(x.sign)
         A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
@@ -107,7 +108,7 @@ def _multigrid(x: Iterate, lowest: float, margin: float) -> Shifted:
         elif G is not None:
             A = A.convert(G.getType()) if G.getType().endswith("dense") else A
             A.axpy(-sigma, G, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        if layout.max(-diagonal(A)) >= 0:
+        if sigma > safe and not is_definite(layout, A, steps=100):
             continue
         inverse = Inverse(A, PRECONDITIONER_PREFIX)
         solved = inverse.solve(noise, image)

@@ -145,7 +145,7 @@ class Patience:
         self.error = self.energy = math.inf
 
     def note(self, x: Iterate) -> None:
-        at_round_off = x.error <= 1e4 * EPS * x.scale
+        at_round_off = x.at_round_off
         energy = math.inf if x.energy is None else x.sign * x.energy
         lower = energy + 1e-13 * abs(energy) < self.energy and not at_round_off
         closer = x.error < (0.9 if at_round_off else 0.99) * self.error

@@ -101,20 +101,21 @@ def _level_shifted(x: Iterate, A: Operator, shift: float) -> Operator:
 
 
 def _line_search(x: Iterate, y: Iterate) -> Iterate:
-    """The first of the steps 1, ½, ¼, … from x towards y that improves the energy."""
+    """A point between x and y that is no worse than x, and not far beyond the best on that line.
 
-    def level(z: Iterate) -> float:
-        return 0.0 if z.energy is None else z.sign * z.energy
-
-    ceiling = level(x) + 1e-13 * abs(level(x))
-    if level(y) <= ceiling:
-        return y
-    overlap = x.layout.gram(y.V, x.GV)
-    U, _, Wt = agreed(x.layout.comm, lambda: np.linalg.svd(overlap))
-    S = x.layout.product(y.V, U @ Wt)
+    The slopes ⟨R, S⟩ show that long after the differences in energy have sunk below round-off.
+    """
+    layout, level = x.layout, x.sign * (x.energy or 0.0)
+    overlap = layout.gram(y.V, x.GV)
+    U, _, Wt = agreed(layout.comm, lambda: np.linalg.svd(overlap))
+    S, N, t = layout.product(y.V, U @ Wt), (U @ Wt).T, 1.0
     axpy(S, -1.0, x.V)
-    for halvings in range(1, 40):
-        y = x.moved(S, 0.5**halvings)[0]
-        if level(y) <= ceiling:
+    fall = -x.sign * layout.dot(x.R, S)
+    for _ in range(40):
+        rise = x.sign * float((layout.gram(S, y.R) * N).sum())
+        worse = x.sign * (y.energy or 0.0) > level + 1e-12 * abs(level)
+        if not worse and (rise <= fall / 2 or fall <= 0):
             return y
+        t *= min(max(fall / (fall + rise), 0.1), 0.7) if min(fall, rise) > 0 else 0.5
+        y, N = x.moved(S, t)
     raise Halt(Reason.STAGNATED, "no step along the SCF direction improves the energy")

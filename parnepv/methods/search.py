@@ -13,7 +13,7 @@ from .trust_region import descend
 from .verification import Directions, Verdict, verify
 
 MAX_ESCAPES = 8
-MAX_SWAPS = 3  # that lead to nothing better, where no energy says whether they could
+MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
 _LASTING = ("start", "first_step", "escapes", "swaps", "verdict", "rank", "noise")
 
 
@@ -112,8 +112,11 @@ def _leave(run: Run, verdict: Verdict, directions: Directions, improved: bool) -
     if y is None:
         return False
     run.before_step()
+    descends = run.memory.get("descends")
     _forget(run)
     run.memory["escapes"], run.best = escapes + 1, None
+    if not descends:  # Newton alone would go back: each swap gets a more patient SCF
+        run.memory["round"] = 2 * run.memory.get("swaps", 1) - 2 + (phase == "swap")
     run.record(phase, y, 0)
     return True
 
@@ -121,9 +124,10 @@ def _leave(run: Run, verdict: Verdict, directions: Directions, improved: bool) -
 def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) -> Iterate | None:
     """An SCF step, which trades a column of V for the eigenvector that it has missed."""
     x, swaps = run.current, run.memory.get("swaps", 0)
-    if not verdict.wrong_end or not (improved or (x.energy is None and swaps < MAX_SWAPS)):
+    again = not run.memory.get("descends") and swaps < MAX_SWAPS
+    if not verdict.wrong_end or not (improved or again):
         return None
-    if verdict.stable is False and x.energy is None and swaps:
+    if verdict.stable is False and run.memory.get("descends") and x.energy is None and swaps:
         return None
     V = Scf(run, hint=directions.missed).advance(x, tol=1e-6 * x.scale)[0].V
     y = Iterate(run.problem, V)

@@ -30,18 +30,16 @@ def switching(run: Run) -> None:
         if number >= (3 if run.problem.line_search else ROUNDS):
             raise Halt(Reason.STAGNATED, f"{number} rounds of SCF and Newton did not converge")
         best = run.current if "eta" in memory else _scf_stage(run, number)
-        last, memory["eta"] = run.current, 0.1
+        last = run.current
+        memory.setdefault("eta", 0.1)
         damped = number % 3 == 1 and not run.problem.line_search
         y = _damped_stage(run, best) if damped else _newton_stage(run, best)
-        del memory["eta"]
-        if number > 0 and _at_round_off(y) and not run.converged(y):
+        for name in ("eta", "slow", "errors", "reach"):
+            memory.pop(name, None)
+        if number > 0 and y.at_round_off and not run.converged(y):
             raise Halt(Reason.STAGNATED, "the residual has stopped falling, close to round-off")
         run.stand_at(y if run.converged(y) else last)
         memory["round"] += 1
-
-
-def _at_round_off(x: Iterate) -> bool:
-    return x.error <= 1e-11 * x.scale
 
 
 def _scf_stage(run: Run, number: int) -> Iterate:
@@ -52,17 +50,19 @@ def _scf_stage(run: Run, number: int) -> Iterate:
     if run.problem.line_search:  # which needs the plain SCF direction, and always descends
         shift, diis = 0.0, 0
     stepper = Scf(run, shift or options.level_shift, diis or options.diis)
-    best, slow = None, 0
-    while slow < min(2 + 8 * number, 60) and not run.converged(x):
+    best = None
+    while memory.setdefault("slow", 0) < min(2 + 8 * number, 60) and not run.converged(x):
+        run.before_step()
         try:
-            y = stepper.step()
+            y, inner = stepper.advance(x)
         except Halt as halt:
             if halt.reason not in (Reason.EIGENSOLVER_FAILED, Reason.STAGNATED) or not run.history:
                 raise
             break
-        if number == 0:
+        if number < 2:
             memory["coupling"] = max(memory.get("coupling", 0.0), _coupling(x, y))
-        slow += y.error > FAST * x.error
+        memory["slow"] += y.error > FAST * x.error
+        run.record("scf", y, inner)
         x = y
         if best is None or x.error < best.error or run.problem.line_search:
             best = x
@@ -77,18 +77,17 @@ def _coupling(x: Iterate, y: Iterate) -> float:
 
 def _newton_stage(run: Run, x: Iterate) -> Iterate:
     """Newton steps, until one fails to lower the residual or three together fail to halve it."""
-    stepper, errors = Newton(run), [x.error]
-    while not run.converged(x):
+    stepper, errors = Newton(run), run.memory.setdefault("errors", [x.error])
+    while not run.converged(x) and errors:
         run.before_step()
         run.memory["eta"] = min(run.memory["eta"], 0.1)
         y, inner, sufficient = stepper.advance(x)
         errors.append(y.error)
-        pays = sufficient and (len(errors) < 4 or errors[-1] < errors[-4] / 2)
-        if not (pays or run.converged(y)):
-            run.record("rejected", x, inner)
-            break
-        x = y
-        run.record("newton", x, inner)
+        if run.converged(y) or (sufficient and (len(errors) < 4 or y.error < errors[-4] / 2)):
+            x = y
+        else:
+            errors.clear()
+        run.record("newton" if errors else "rejected", x, inner)
     return x
 
 
@@ -98,17 +97,15 @@ def _damped_stage(run: Run, x: Iterate) -> Iterate:
     The residual may rise, so this passes the local minima of ‖R‖ that trap backtracking. The reach
     follows how well the linear model has predicted.
     """
-    stepper, reach = Newton(run), 0.3
-    for _ in range(DAMPED_STEPS):
-        if run.converged(x):
-            break
+    stepper, reaches = Newton(run), run.memory.setdefault("reach", [0.3])
+    while not run.converged(x) and 0 < len(reaches) <= DAMPED_STEPS:
         run.before_step()
+        reach = reaches[-1]
         y, inner, miss = stepper.damped(x, x.error / reach, min(2 * reach, 0.5))
-        stuck = _at_round_off(x) and y.error > x.error / 2
-        accepted = miss < 3 and not stuck
-        reach = min(reach * min(max((miss + 1e-9) ** -0.5, 0.3), 2.0), 10.0)
+        reaches.append(min(reach * min(max((miss + 1e-9) ** -0.5, 0.3), 2.0), 10.0))
+        if x.at_round_off and y.error > 0.9 * x.error:
+            reaches.clear()
+        accepted = miss < 3 and bool(reaches)
         x = y if accepted else x
         run.record("newton" if accepted else "rejected", x, inner)
-        if stuck:
-            break
     return x

@@ -1,0 +1,200 @@
+"""Measure parnepv against its peers and its targets, with one thread a rank.
+
+Times on a shared machine drift, so whatever is compared takes turns, and medians are reported.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from statistics import median
+from typing import Any
+
+import kernels
+import numpy as np
+import peers
+
+from parnepv import models, solve
+from parnepv.backend import MPI, versions
+
+STARTS = 5
+
+
+def verdict(name: str, value: float, relation: str, target: float) -> None:
+    met = value >= target if relation == ">=" else value <= target
+    print(f"  {name:<58}{value:8.2f}  (target {relation} {target:g}: {'met' if met else 'MISSED'})", flush=True)
+
+
+def show(name: str, runs: list[tuple[float, float]]) -> float:
+    """Print the median time and the energies, and return that time."""
+    middle = median(seconds for seconds, _ in runs)
+    print(f"  {name:<34}{middle:9.3f} s  ", *(f"{energy:.9f}" for _, energy in runs), flush=True)
+    return middle
+
+
+def race(grid: int, rivals: dict[str, tuple[Callable[..., Any], float]], newton: bool) -> None:
+    """Our times include building the problem; the peers' do not."""
+    model, tol = peers.Model(grid, 8), (grid**3 + 8) * 1e-15
+    ours: dict[str, dict[str, Any]] = {"auto": {"verify": False}, "auto, verified": {}}
+    ours |= {"newton": {"method": "newton", "verify": False}} if newton else {}
+    runs: dict[str, list[tuple[float, float]]] = {name: [] for name in (*ours, *rivals)}
+    shares = []
+    solve(model.problem, tol=tol)
+    for seed in range(STARTS):
+        V = np.ascontiguousarray(np.linalg.qr(model.problem.start(seed))[0])
+        for name, options in ours.items():
+            began = time.perf_counter()
+            result = solve(models.KohnSham3D(grid, 8), initial=V, tol=tol, seed=seed, **options)
+            runs[name].append((time.perf_counter() - began, result.energy or 0.0))
+            assert result.converged
+            if result.verify_seconds:
+                shares.append(result.verify_seconds / (result.seconds - result.verify_seconds))
+        for name, (contender, _) in rivals.items():
+            if contender is not peers.plain_scf or seed == 0:
+                began = time.perf_counter()
+                W = contender(model, V, tol)
+                seconds, point = time.perf_counter() - began, peers.Point(model, W)
+                assert point.residual <= tol, name
+                runs[name].append((seconds, point.energy))
+    times = {name: show(name, found) for name, found in runs.items()}
+    for name, (_, target) in rivals.items():
+        verdict(f"{name} / auto", times[name] / times["auto"], ">=", target)
+    if newton:
+        verdict("plain SCF / newton", times["plain SCF"] / times["newton"], ">=", 25)
+    verdict("verification / solve", median(shares), "<=", 1)
+
+
+PRECONDITIONED = {"Pymanopt, our preconditioner": (partial(peers.trust_regions, preconditioned=True), 2.0)}
+
+
+def peers32(scale: int) -> None:
+    """ks3d 32^3 x 8 on one rank: the median time, and the energy from each start"""
+    rivals = {
+        "plain SCF": (peers.plain_scf, 300.0),
+        "Pymanopt": (peers.trust_regions, 12.0),
+        "Anderson SCF": (peers.anderson_scf, 6.0),
+    }
+    race(32 // scale, {**rivals, **PRECONDITIONED}, newton=True)
+
+
+def peers64(scale: int) -> None:
+    """ks3d 64^3 x 8 on one rank"""
+    race(64 // scale, {**PRECONDITIONED}, newton=False)
+
+
+def job(ranks: int, *task: object) -> Any:
+    """Run ``worker`` in new processes."""
+    launcher = [*shlex.split(os.environ["PARNEPV_MPIEXEC"]), "-n", str(ranks)] * (ranks > 1)
+    command = [*launcher, sys.executable, __file__, "--worker", json.dumps(task)]
+    env = {name: value for name, value in os.environ.items() if "yield_when_idle" not in name}
+    return json.loads(subprocess.check_output(command, env=env, timeout=3600))
+
+
+def worker(model: str, grid: int, k: int, options: dict[str, Any]) -> dict[str, Any]:
+    if model == "counts":
+        return kernels.communication(grid, k)
+
+    def peak() -> int:
+        with open("/proc/self/status") as status:
+            return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+    before, began = peak(), time.perf_counter()
+    problem = models.DFT(2 * k, grid, 20, trap=0.5) if model == "dft" else models.KohnSham3D(grid, k)
+    result = solve(problem, **options)
+    assert result.converged
+    return {
+        "seconds": time.perf_counter() - began,
+        "energy": result.energy,
+        "stable": result.stable,
+        "inner": sum(step.inner for step in result.history),
+        "peaks": MPI.COMM_WORLD.allgather(peak()),
+        "start-up": before,
+    }
+
+
+def turns(*tasks: tuple[Any, ...]) -> list[dict[str, Any]]:
+    """Run the tasks in turn from five starts, at the paper's tolerance, and take medians."""
+    found: list[list[dict[str, Any]]] = [[] for _ in tasks]
+    for seed in range(STARTS):
+        for runs, (ranks, model, grid, k) in zip(found, tasks, strict=True):
+            options = {"seed": seed, "verify": False, "tol": (grid**3 + k) * 1e-15}
+            runs.append(job(ranks, model, grid, k, options))
+    medians = []
+    for runs, (ranks, model, grid, k) in zip(found, tasks, strict=True):
+        name = f"{model} {grid}^3 x {k}, {ranks} rank(s)"
+        medians.append(
+            {
+                "seconds": show(name, [(run["seconds"], run["energy"]) for run in runs]),
+                "inner": median(run["inner"] for run in runs),
+                "memory": median(run["peaks"][0] - run["start-up"] for run in runs),
+            }
+        )
+    return medians
+
+
+def ranks(scale: int) -> None:
+    """One rank against two"""
+    for problem in (("ks3d", 64 // scale, 8), ("dft", 96 // scale, 10)):
+        one, two = turns((1, *problem), (2, *problem))
+        verdict("speed-up", one["seconds"] / two["seconds"], ">=", 1.7)
+
+
+def growth(scale: int) -> None:
+    """dft with 20 electrons, and ten times the unknowns"""
+    small, large = turns((1, "dft", 48 // scale, 10), (1, "dft", 104 // scale, 10))
+    for name, target in (("seconds", 15), ("memory", 11), ("inner", 1.5)):
+        verdict(f"{name}: {large[name]:.3g} / {small[name]:.3g}", large[name] / small[name], "<=", target)
+
+
+def iteration(scale: int) -> None:
+    """An inner iteration at 64^3 x 8, and its kernels alone"""
+    times = kernels.timings(64 // scale)
+    print(" ", ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items()))
+    verdict("iteration / sum of the kernels", times.pop("iteration") / sum(times.values()), "<=", 1.3)
+
+
+def large(scale: int) -> None:
+    """The largest cases, with defaults and verification, on two ranks"""
+    for grid, k in ((128 // scale, 8), (48 // scale, 64)):
+        run = job(2, "ks3d", grid, k, {})
+        show(f"ks3d {grid}^3 x {k}, stable: {run['stable']}", [(run["seconds"], run["energy"])])
+        if k == 8:
+            verdict("GB in all", sum(run["peaks"]) / 1e9, "<=", 3.5)
+            verdict("the fuller rank's share", max(run["peaks"]) / sum(run["peaks"]), "<=", 0.6)
+
+
+def counts(scale: int) -> None:
+    """Rank 0's communication in an inner iteration of ks3d"""
+    for case in ((2, 64 // scale, 8), (2, 16, 2), (2, 16, 16), (12, 6, 4)):
+        print("  {} ranks, {}^3 x {}:".format(*case), job(case[0], "counts", *case[1:], {}), flush=True)
+
+
+def main() -> None:
+    sections = {f.__name__: f for f in (peers32, peers64, ranks, growth, iteration, large, counts)}
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
+    parser.add_argument("--quick", action="store_true", help="grids a quarter as wide: a trial run")
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
+    flags = parser.parse_args()
+    if flags.worker:
+        found = worker(*json.loads(flags.worker))
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(found))
+        return
+    if set(flags.sections) - set(sections):
+        parser.error(f"the sections are {', '.join(sections)}")
+    print(", ".join(f"{name} {version}" for name, version in versions().items()))
+    for name in flags.sections or sections:
+        print(f"\n{sections[name].__doc__}{' (quick)' * flags.quick}")
+        sections[name](4 if flags.quick else 1)
+
+
+if __name__ == "__main__":
+    main()

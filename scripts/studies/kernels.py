@@ -1,0 +1,87 @@
+"""An inner iteration of ``auto``: its time against its kernels', and its communication."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from parnepv import solve
+from parnepv.backend import MPI
+from parnepv.linalg.blocks import add_product
+from parnepv.linalg.cg import truncated_cg
+from parnepv.methods.iterate import Iterate
+from parnepv.methods.preconditioning import Preconditioning
+from parnepv.models import KohnSham3D
+
+
+class InnerLoop:
+    """Truncated CG at the minimum of ``ks3d``, with a random right side."""
+
+    def __init__(self, problem: KohnSham3D) -> None:
+        layout = problem.layout
+        self.x = x = Iterate(problem, layout.holding(solve(problem, verify=False).local))
+        self.K = Preconditioning(True).for_newton(x)
+        self.G, self.S = layout.random(x.k, 0), layout.block(x.k)
+        x.project(self.G)
+        self.run(1)
+
+    def run(self, iterations: int) -> None:
+        x = self.x
+        fixed: dict[str, Any] = {"sign": 1.0, "radius": 1e9, "tol": 0.0, "poll": lambda: None}
+        found = truncated_cg(
+            x.layout, x.linearized, self.G, self.S, project=x.project, K=self.K, max_iter=iterations, **fixed
+        )
+        assert found.iterations == iterations
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def timings(grid: int, rounds: int = 15) -> dict[str, float]:
+    """Medians of seconds for each iteration. The kernels take turns with the whole."""
+    problem = KohnSham3D(grid, 8)
+    loop = InnerLoop(problem)
+    x, E, Y, rho = loop.x, loop.G, problem.layout.block(8), np.ones(problem.layout.size)
+    works: dict[str, Callable[[], object]] = {
+        "iteration": lambda: loop.run(5),
+        "sparse product": lambda: x.evaluation.apply(E, Y),
+        "transforms": lambda: (loop.K(E, Y), problem.hartree(rho)),
+        "projections": lambda: (x.project(E), x.project(Y), add_product(Y, E, -x.Lambda)),
+    }
+    samples = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
+    return {n: median(s[n] for s in samples) / (5 if n == "iteration" else 1) for n in works}
+
+
+class CountingComm(MPI.Intracomm):  # type: ignore[name-defined]
+    """Counts parnepv's own calls. PETSc's sparse product adds the exchange of its halo."""
+
+    __module__ = "mpi4py.MPI"  # which is how petsc4py knows a communicator
+    counts: Counter[str]
+
+    def Allreduce(self, send: Any, receive: Any, *rest: Any) -> None:
+        self.counts.update({"reductions": 1, "reduced bytes": receive.nbytes})
+        super().Allreduce(send, receive, *rest)
+
+    def Alltoallv(self, send: Any, receive: Any) -> None:
+        sizes = send[1][0]
+        self.counts.update({"transposes": 1, "messages": int(np.count_nonzero(sizes))})
+        self.counts["sent bytes"] += int(sizes.sum()) * send[0].itemsize
+        super().Alltoallv(send, receive)
+
+
+def communication(grid: int, k: int) -> dict[str, float]:
+    """What this rank does in one iteration."""
+    comm = CountingComm(MPI.COMM_WORLD)
+    comm.counts = Counter()
+    loop = InnerLoop(KohnSham3D(grid, k, comm=comm))
+    comm.counts.clear()
+    loop.run(4)
+    return {name: count / 4 for name, count in comm.counts.items()}
