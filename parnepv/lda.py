@@ -13,10 +13,11 @@ from .backend import MPI
 from .errors import InputError
 from .io.arrays import real_array
 from .io.source import quote
+from .methods.run import Halt
 from .models.rlda import RobustQuotient
 from .models.uncertainty import ClassModel, OverlapError, Uncertainty
 from .options import Options
-from .parallel import Array, Comm, agreed, as_mpi, guard
+from .parallel import Array, Comm, agreed, as_mpi, guard, together
 from .result import Result
 from .solver import compute, solve
 from .validation import choice, number, whole
@@ -75,7 +76,9 @@ class RobustLDA:
         """The mean test accuracy of robust and of classical LDA. The ranks share out the splits."""
         with guard(self._comm):
             chosen = Options.from_keywords({"method": self._method, **options})
-            return Splits(self, features, labels, splits, train_fraction).measure(chosen)
+            return Splits(self, features, labels, splits, train_fraction).measure(
+                chosen, time.perf_counter()
+            )
 
     def _problem(self, features: Any, labels: Any) -> RobustQuotient:
         X, first, self.classes = _two_classes(features, labels)
@@ -104,13 +107,15 @@ class Splits:
                 "train on: it needs at least four, and one to test"
             )
 
-    def measure(self, options: Options) -> dict[str, Any]:
+    def measure(self, options: Options, started: float) -> dict[str, Any]:
+        """Raises Halt, on all ranks, at a signal or the time limit."""
         comm = self.model._comm
-        silent: dict[str, Any] = dict.fromkeys(
-            ("initial", "callback", "out", "plot", "checkpoint", "max_time")
-        )
-        options = replace(options, verify=False, check=False, signals=False, **silent)
-        mine = [self._score(i, options) for i in range(comm.rank, self.count, comm.size)]
+        silent: dict[str, Any] = dict.fromkeys(("initial", "callback", "out", "plot", "checkpoint"))
+        options = replace(options, verify=False, check=False, **silent)
+        with together(comm, Halt):
+            mine = [
+                self._score(i, options, started) for i in range(comm.rank, self.count, comm.size)
+            ]
         scores = np.array(sorted(score for part in comm.allgather(mine) for score in part))
         _, robust, classical, unconverged, overlapping = scores.T
         return {
@@ -122,7 +127,7 @@ class Splits:
             "overlapping_splits": int(overlapping.sum()),
         }
 
-    def _score(self, number: int, options: Options) -> tuple[float, ...]:
+    def _score(self, number: int, options: Options, started: float) -> tuple[float, ...]:
         """An unconverged split counts with its best iterate, an overlapping one as classical."""
         rng = np.random.default_rng([self.model._seed, number])
         train, test = np.split(self._order(rng), [self.train])
@@ -131,7 +136,9 @@ class Splits:
         classical = model.classical()
         try:
             problem = RobustQuotient(model, self.model._scf_order, MPI.COMM_SELF)
-            result = compute(problem, options, time.perf_counter())
+            result = compute(problem, options, started)
+            if result.reason.resumable:
+                raise Halt(result.reason, result.message)
             robust, unconverged = result.local[:, 0], not result.converged
         except OverlapError:
             robust, overlapping = classical, True

@@ -71,12 +71,12 @@ def agreed(comm: Comm, compute: Callable[[], T]) -> T:
 
 
 @contextmanager
-def together(comm: Comm) -> Iterator[None]:
-    """Around work with no communication: an InputError or OSError on any rank raises on all."""
+def together(comm: Comm, *also: type[Exception]) -> Iterator[None]:
+    """Around work with no communication: bad input or an OSError on any rank raises on all."""
     failure: Exception | None = None
     try:
         yield
-    except (InputError, OSError) as error:
+    except (InputError, OSError, *also) as error:
         failure = error
     first = -int(largest(comm, -(comm.size if failure is None else comm.rank)))
     if first < comm.size:

@@ -15,7 +15,7 @@ from .errors import InputError
 from .linalg.blocks import Layout
 from .parallel import largest
 
-SOLVE_BLOCKS = 11  # n×k blocks that `auto` holds at its peak
+SOLVE_BLOCKS = 13  # the measured peak of `auto`, in n×k blocks
 VERIFY_BLOCKS = 20  # and while it verifies
 _planning = ContextVar("planning", default=False)
 

@@ -172,7 +172,7 @@ def test_unsuitable_builds_are_named(check, arguments, cause):
 def test_a_problem_too_large_for_the_node_is_refused(monkeypatch):
     assert sizing.environment.node_memory() > 1e8
     monkeypatch.setattr(environment, "node_memory", lambda: 10**9)
-    with pytest.raises(ValueError, match=r"needs about 1\.\d GB"):
+    with pytest.raises(ValueError, match=r"needs about 2\.\d GB"):
         KohnSham3D(128, 8)
 
 

@@ -1,7 +1,10 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
+from expected import KS1D_ENERGY
 from families import ks1d, random_case, sine_products
 
 from parnepv import InputError, Problem, solve
@@ -136,3 +139,13 @@ def test_the_documented_format_opens_with_numpy_and_json(folder):
     header = json.loads(raw[48:end])
     assert (np.frombuffer(raw[end:], "<f8").reshape(10, 2) == result.gather()).all()
     assert header["blocks"] == {"current": json.loads(files["result.json"])["V_checksum"]}
+
+
+def test_files_of_format_1_still_open(folder):
+    stored, problem = Path(__file__).parent / "fixtures/format-1", KohnSham1D(10, 2, 0.9)
+    record = json.loads((stored / "result.json").read_text())
+    assert solve(problem, initial=stored, max_iter=0).energy == pytest.approx(record["energy"])
+    agreed(WORLD, lambda: shutil.copy(stored / "checkpoint.bin", folder))
+    result = solve(problem, checkpoint=folder)
+    assert result.as_dict()["history"][:2] == record["history"]
+    assert result.energy == pytest.approx(KS1D_ENERGY[0.9], abs=1e-12)

@@ -169,3 +169,10 @@ def test_rlda_predicts_and_keeps_text_as_text(tmp_path):
         "".join(f"{i % 5},{i % 4},{'ab'[i // 20]}\n" for i in range(40))
     )
     assert "overlap" in complaint(cli("rlda", tmp_path / "alike.csv", ranks=2))
+
+
+def test_the_time_limit_ends_the_splits(tmp_path):
+    rows = np.random.default_rng(0).standard_normal((40, 2)) + 6 * (np.arange(40) % 2)[:, None]
+    np.savetxt(tmp_path / "t.csv", np.c_[rows, np.arange(40) % 2], delimiter=",")
+    done = cli("rlda", tmp_path / "t.csv", "--splits", 10**6, "--max-time", 1, ranks=2, limit=30)
+    assert "time limit" in complaint(done, status=3)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from .. import lda, models
 from ..backend import MPI
 from ..errors import InputError
 from ..io import fields, tables, writing
+from ..methods.run import Halt
 from ..models.gridded import GridProblem
 from ..options import Options
 from ..parallel import agreed, together
@@ -81,7 +83,10 @@ def _rlda(flags: Namespace, options: Options) -> Job:
         if unseen is not None:
             details |= {"predictions": model.predict(unseen.features), "lines": unseen.lines}
         if splits is not None and not result.reason.resumable:
-            details |= splits.measure(options)
+            try:
+                details |= splits.measure(options, time.perf_counter() - result.seconds)
+            except Halt as halt:
+                result = replace(result, converged=False, reason=halt.reason, message=str(halt))
         return replace(result, details=details, notes=notes)
 
     def write(result: Result) -> None:

@@ -95,8 +95,7 @@ class Layout:
         It takes over the memory of one that all ranks have dropped, if there is one: fresh memory
         costs more in page faults than the arithmetic that is then done in it.
         """
-        busy = largest(self.comm, [bv.getRefCount() > 1 for _, bv in self._pool])
-        free = [entry for entry, used in zip(self._pool, busy, strict=True) if not used]
+        free = self._free()
         bv = next((bv for width, bv in free if width == columns), None)
         if bv is None:
             self._release([entry for entry in free if min(entry[0], columns) > 2])
@@ -105,6 +104,10 @@ class Layout:
         X = copy.copy(bv)
         assert X.local.flags.f_contiguous
         return X
+
+    def _free(self) -> list[tuple[int, Block]]:
+        busy = largest(self.comm, [bv.getRefCount() > 1 for _, bv in self._pool])
+        return [entry for entry, used in zip(self._pool, busy, strict=True) if not used]
 
     def _create(self, columns: int) -> Block:
         bv = Block().create(self.comm)
@@ -160,10 +163,18 @@ class Layout:
         yield blocks
         spare.extend(blocks)
 
+    def reclaim(self) -> None:
+        """Let ``block`` take over the memory of the work blocks that are not on loan."""
+        self._spare.clear()
+
+    def trim(self) -> None:
+        """Give back the memory of the blocks that are not in use."""
+        self._release(self._free())
+
     def collect(self, blocks_too: bool = False) -> None:
         """Free the PETSc objects that Python has dropped, which petsc4py only marks."""
         if blocks_too:
-            self._spare.clear()
+            self.reclaim()
             self._pool.clear()
         PETSc.garbage_cleanup(self.comm)
 

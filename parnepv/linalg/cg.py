@@ -38,7 +38,7 @@ def truncated_cg(
     """Minimise sign (⟨G, S⟩ + ½⟨S, A S⟩) over S = P S with ‖S‖ ≤ radius, and write S.
 
     It stops when ‖P(G + A S)‖ ≤ tol or when the path of the iterates first leaves the ball. A and K
-    need not project: an iteration applies P twice and makes four reductions.
+    need not project: an iteration applies P twice and makes five reductions.
     """
     with layout.scratch(S.local.shape[1], 3) as (R, D, W):
         np.multiply(G.local, -sign, out=R.local)

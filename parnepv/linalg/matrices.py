@@ -96,8 +96,9 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
         raise InputError(
             f"{name} has the (local, global) sizes {A.getSizes()}, where {sizes} are expected"
         )
-    if columns > 1 and A.getType().endswith("aij"):
-        _multiply_at_once(A, X, Y)
+    if columns > 1 and _has_short_rows(A):
+        X.setMatMultMethod(X.MatMultType.MAT)
+        X.matMult(A, Y)
         return
     for j in range(columns):
         x, y = X.getColumn(j), Y.getColumn(j)
@@ -108,10 +109,16 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
             Y.restoreColumn(j, y)
 
 
-def _multiply_at_once(A: Mat, X: Block, Y: Block) -> None:
-    """One sparse-dense product, which reads A once for every four columns."""
-    X.setMatMultMethod(X.MatMultType.MAT)
-    X.matMult(A, Y)
+def _has_short_rows(A: Mat) -> bool:
+    """Whether one sparse-dense product will beat a product for each column. Collective.
+
+    Measured, it gains 40% with seven entries a row, and loses as much with 25.
+    """
+    if A.getAttr("short_rows") is None:
+        sparse = A.getType().endswith("aij")
+        entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if sparse else np.inf
+        A.setAttr("short_rows", entries <= 15 * A.getSize()[0])
+    return A.getAttr("short_rows")
 
 
 def require_symmetric(layout: Layout, A: Mat, name: str) -> None:

@@ -39,7 +39,9 @@ def lowest_mode(
     if layout.n * columns <= SMALL_MODE:
         return _small_mode(layout, A, start, prefix)
     with Shells(layout.comm, layout.size * columns) as shells:
-        matrix = shells.matrix(_Recycling(layout, A, columns))
+        matrix = shells.matrix(_Recycling(layout, A, start))
+        if columns > 1:
+            layout.trim()  # SLEPc is about to allocate six blocks of its own
         eps = create(shells, SLEPc.EPS.Type.RQCG, [matrix], on_columns(layout, K, columns), prefix)
         eps.setDimensions(1, 1, 1)
         eps.setRQCGReset(50)
@@ -57,9 +59,10 @@ class _Recycling:
     and the next iterate combines those two. So its image combines theirs, at a third of the cost.
     """
 
-    def __init__(self, layout: Layout, A: Operator, columns: int) -> None:
+    def __init__(self, layout: Layout, A: Operator, start: Block) -> None:
         self.layout, self.A, self.calls = layout, A, 0
-        self.pairs = [(layout.block(columns), layout.block(columns)) for _ in range(2)]
+        Y, P, Q = (layout.block(start.local.shape[1]) for _ in range(3))
+        self.pairs = (start, Y), (P, Q)
 
     def __call__(self, x: Array, y: Array) -> None:
         X, Y = self.pairs[self.calls % 2]

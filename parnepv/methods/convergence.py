@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.blocks import EPS, axpy
+from ..options import Options
 from ..result import Reason
 from .coarse import approach
 from .iterate import Iterate
@@ -14,6 +15,8 @@ from .scf import scf
 from .switching import switching
 from .trust_region import trust_region
 from .verification import is_symmetric
+
+_UNUSED = ("scf_steps", "switch_tol", "inner", "restart", "level_shift", "diis", "finish")
 
 
 def converge(run: Run) -> None:
@@ -38,6 +41,10 @@ def auto(run: Run) -> None:
         if run.memory["descends"] and not run.memory.get("escapes"):
             approach(run)
     if run.memory["descends"]:
+        if any(getattr(run.options, name) != getattr(Options, name) for name in _UNUSED):
+            run.warn(
+                "The options for SCF and Newton have no effect here without method newton or scf."
+            )
         try:
             return trust_region(run)
         except Halt as halt:

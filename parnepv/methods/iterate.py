@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from ..linalg.eigen import negated
 from ..parallel import Array, agreed, largest, total
 from ..problem import Evaluation, Problem
 
+NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIFFERENCE_STEP = 4e-6  # near ε^⅓, where a central difference has its least error, 10⁻¹⁰ ‖H‖
 
 
@@ -36,6 +38,14 @@ def random_iterate(problem: Problem, *key: int) -> Iterate:
     return Iterate(problem, layout.orthonormalized(layout.random(problem.k, *key, 7)))
 
 
+@dataclass
+class Neighbourhood:
+    """What iterates share while short steps join them: H(V) is then nearly the same at all."""
+
+    travelled: float = 0.0
+    scale: float | None = None
+
+
 class Iterate:
     """V, Λ and R = H(V) V − G(V) V Λ. With no Λ given, it is the one that makes VᵀR zero."""
 
@@ -43,7 +53,7 @@ class Iterate:
     def __init__(self, problem: Problem, V: Block, Lambda: Array | None = None) -> None:
         self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
         self.sign = 1.0 if problem.which == "smallest" else -1.0
-        self.evaluation = evaluate(problem, V)
+        self.evaluation, self.neighbourhood = evaluate(problem, V), Neighbourhood()
         self.generalized = self.evaluation.offers("apply_G")
         self.R = self.layout.image(self.evaluation.apply, V)
         self.GV = self.layout.image(self.evaluation.apply_G, V) if self.generalized else V
@@ -95,13 +105,18 @@ class Iterate:
             raise NotFiniteError("the energy is not finite (NaN or inf)")
         return agreed(self.layout.comm, lambda: value)
 
-    @cached_property
+    @property
     def scale(self) -> float:
         """The size of the terms that cancel in R, so that round-off leaves about ε × scale.
 
         It is the effect of H and G on noise that is as large as V in each row: a huge potential
         where V vanishes does not count.
         """
+        if self.neighbourhood.scale is None:
+            self.neighbourhood.scale = self._measure_scale()
+        return self.neighbourhood.scale
+
+    def _measure_scale(self) -> float:
         V = self.V.local
         z = self.layout.noise * np.sqrt(np.einsum("ij,ij->i", V, V) + 1e-6 * self.k / self.layout.n)
         sizes = []
@@ -131,22 +146,29 @@ class Iterate:
         """X ← (I − VVᵀ) X."""
         return self.layout.project(X, self.V)
 
-    def moved(self, S: Block, t: float = 1.0) -> tuple[Iterate, Array]:
+    def moved(self, S: Block, t: float = 1.0, length: float = math.inf) -> tuple[Iterate, Array]:
         """The iterate at the orthonormal block (V + tS) N, and N.
 
         N also turns the columns to this iterate's Ritz basis. That keeps Λ nearly diagonal, so
-        that each column can be preconditioned with its own shift.
+        that each column can be preconditioned with its own shift. ``length`` is ‖tS‖, if known.
         """
         with self.layout.scratch(self.k) as (W,):
             W.local[:] = self.V.local
             axpy(W, t, S)
             N = self.layout.normalizer(W) @ self.ritz[1]
             V = self.layout.product(W, N)
-        return Iterate(self.problem, V), N
+        return self._reached(V, length), N
 
     def rotated(self, Q: Array) -> Iterate:
         V = self.layout.product(self.V, Q)
-        return Iterate(self.problem, self.layout.product(V, self.layout.normalizer(V)))
+        return self._reached(self.layout.product(V, self.layout.normalizer(V)), 0.0)
+
+    def _reached(self, V: Block, length: float) -> Iterate:
+        y = Iterate(self.problem, V)
+        if self.neighbourhood.travelled + length < NEARBY:
+            y.neighbourhood = self.neighbourhood
+            y.neighbourhood.travelled += length
+        return y
 
     @property
     def exact(self) -> bool:

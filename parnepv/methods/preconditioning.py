@@ -13,7 +13,8 @@ from ..linalg.blocks import Block, Operator
 from ..linalg.matrices import gershgorin
 from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
 from ..parallel import Array, agreed, largest
-from .iterate import Iterate
+from ..problem import Evaluation
+from .iterate import Iterate, Neighbourhood
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 
@@ -23,19 +24,21 @@ def identity(R: Block, Z: Block, shifts: Array | None = None) -> None:
 
 
 class Preconditioning:
-    """Chooses the preconditioner, and keeps a default one for as long as Λ has not moved much."""
+    """Chooses the preconditioner, and keeps one for as long as V or Λ has not moved much."""
 
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
         self._kept: Shifted | None = None
+        self._source: tuple[Neighbourhood, Evaluation] | None = None
         self._built_at, self._margin, self._caution = np.empty(0), 0.0, 1.0
 
     def for_newton(self, x: Iterate) -> Operator:
         """For the k columns of the Newton equation."""
         if not self.enabled:
             return identity
-        own = x.evaluation.offers("precondition_newton")
-        return _at(x.evaluation.precondition_newton if own else self._any(x), np.diag(x.Lambda))
+        if x.evaluation.offers("precondition_newton"):
+            return _at(self._nearby(x).precondition_newton, np.diag(x.Lambda))
+        return _at(self._any(x), np.diag(x.Lambda))
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
         """For eigenvectors of H(V) near these values, or for the last few of them."""
@@ -45,9 +48,15 @@ class Preconditioning:
         """The last preconditioner was not definite: shift the next default further away."""
         self._kept, self._caution = None, 10 * self._caution
 
+    def _nearby(self, x: Iterate) -> Evaluation:
+        """The evaluation whose preconditioner was last used, if short steps have led from it to x."""
+        if self._source is None or self._source[0] is not x.neighbourhood:
+            self._source = x.neighbourhood, x.evaluation
+        return self._source[1]
+
     def _any(self, x: Iterate) -> Shifted:
         if x.evaluation.offers("precondition"):
-            return x.evaluation.precondition
+            return self._nearby(x).precondition
         if x.layout.n <= dense.SMALL:
             return _spectral(x)
         values = x.sign * x.ritz[0]

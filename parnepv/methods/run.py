@@ -24,8 +24,11 @@ class Halt(Exception):
     """Ends a method short of convergence. Every rank raises it at the same place."""
 
     def __init__(self, reason: Reason, message: str) -> None:
-        super().__init__(message)
-        self.reason = reason
+        super().__init__(reason, message)
+        self.reason, self.message = reason, message
+
+    def __str__(self) -> str:
+        return self.message
 
 
 @dataclass(frozen=True)

@@ -86,18 +86,21 @@ def _level(run: Run, x: Iterate) -> float:
 
 
 def _keep(run: Run, verdict: Verdict) -> bool:
-    """Keep the current solution if it is the best so far: by its verdict, then by its level."""
+    """Keep the current solution if it is the best so far.
+
+    With an energy that decides, and a tie goes to a stable solution. Without one, a stable
+    solution comes first, then one at the wanted end of the spectrum, then the lower level.
+    """
     x = run.current
-    faults = [verdict.stable is False, verdict.wrong_end and x.energy is None]
-    level = _level(run, x)
-    if x.energy is not None:
-        faults[0] = False
-    if run.kept is not None and [faults, level + 1e-12 * abs(level)] >= run.memory["rank"]:
-        cleared = verdict.stable and not run.memory["verdict"]["stable"]
-        if not (cleared and level - 1e-12 * abs(level) <= run.memory["rank"][1]):
+    level, doubtful = _level(run, x), not verdict.stable
+    faults = [verdict.stable is False, verdict.wrong_end] if x.energy is None else []
+    if run.kept is not None:
+        old_faults, old_level, old_doubtful = run.memory["rank"]
+        tied = old_level if abs(level - old_level) <= 1e-12 * abs(level) else level
+        if (faults, tied, doubtful) >= (old_faults, old_level, old_doubtful):
             return False
     run.kept = x.V
-    run.memory.update(rank=[faults, level], verdict=asdict(verdict))
+    run.memory.update(rank=[faults, level, doubtful], verdict=asdict(verdict))
     return True
 
 

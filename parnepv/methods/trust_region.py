@@ -87,7 +87,7 @@ def descend(
     The fall is in units in which the gradient is R. It comes from the problem's energy if the
     ``expected`` fall stands clear of that one's round-off, and otherwise from the slopes.
     """
-    y, N = x.moved(S, t)
+    y, N = x.moved(S, t, length)
     if run.energy_scale and x.energy is not None and y.energy is not None:
         unit = x.sign / run.energy_scale
         if expected > 1e4 * EPS * (abs(unit * x.energy) + x.scale):

@@ -22,8 +22,8 @@ from .iterate import Iterate
 from .run import Run
 from .scf import Scf
 
-RTOL = 0.01
-LARGE, LARGE_RTOL = 10**5, 0.1  # with this many unknowns, stop once the verdict is safe
+RTOL = 0.02
+LARGE, LARGE_RTOL = 10**5, 0.15  # with this many unknowns, stop once the verdict is safe
 
 
 @dataclass
@@ -49,6 +49,7 @@ class Directions:
 @logged("Verify")
 def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     verdict, directions = Verdict(), Directions()
+    x.layout.reclaim()
     for name, check in (("gap", _check_gap), ("curvature", _check_curvature)):
         try:
             check(run, x, verdict, directions)
@@ -211,7 +212,9 @@ def _lowest_outside(
 
     start = layout.random(columns, run.options.seed, 4)
     layout.project(start, normal)
-    preconditioner(layout.image(preconditioner, start), start)
+    with layout.scratch(columns, 2) as (W, _):  # both stay with the layout for the eigensolver
+        preconditioner(start, W)
+        preconditioner(W, start)
     start.local[:] /= layout.norm(start)
     rtol = LARGE_RTOL if columns > 1 and layout.n * columns >= LARGE else RTOL
     mode = lowest_mode(

@@ -29,7 +29,10 @@ STARTS = 5
 
 def verdict(name: str, value: float, relation: str, target: float) -> None:
     met = value >= target if relation == ">=" else value <= target
-    print(f"  {name:<58}{value:8.2f}  (target {relation} {target:g}: {'met' if met else 'MISSED'})", flush=True)
+    print(
+        f"  {name:<58}{value:8.2f}  (target {relation} {target:g}: {'met' if met else 'MISSED'})",
+        flush=True,
+    )
 
 
 def show(name: str, runs: list[tuple[float, float]]) -> float:
@@ -71,7 +74,9 @@ def race(grid: int, rivals: dict[str, tuple[Callable[..., Any], float]], newton:
     verdict("verification / solve", median(shares), "<=", 1)
 
 
-PRECONDITIONED = {"Pymanopt, our preconditioner": (partial(peers.trust_regions, preconditioned=True), 2.0)}
+PRECONDITIONED = {
+    "Pymanopt, our preconditioner": (partial(peers.trust_regions, preconditioned=True), 2.0)
+}
 
 
 def peers32(scale: int) -> None:
@@ -106,7 +111,9 @@ def worker(model: str, grid: int, k: int, options: dict[str, Any]) -> dict[str, 
             return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
     before, began = peak(), time.perf_counter()
-    problem = models.DFT(2 * k, grid, 20, trap=0.5) if model == "dft" else models.KohnSham3D(grid, k)
+    problem = (
+        models.DFT(2 * k, grid, 20, trap=0.5) if model == "dft" else models.KohnSham3D(grid, k)
+    )
     result = solve(problem, **options)
     assert result.converged
     return {
@@ -150,14 +157,21 @@ def growth(scale: int) -> None:
     """dft with 20 electrons, and ten times the unknowns"""
     small, large = turns((1, "dft", 48 // scale, 10), (1, "dft", 104 // scale, 10))
     for name, target in (("seconds", 15), ("memory", 11), ("inner", 1.5)):
-        verdict(f"{name}: {large[name]:.3g} / {small[name]:.3g}", large[name] / small[name], "<=", target)
+        verdict(
+            f"{name}: {large[name]:.3g} / {small[name]:.3g}",
+            large[name] / small[name],
+            "<=",
+            target,
+        )
 
 
 def iteration(scale: int) -> None:
     """An inner iteration at 64^3 x 8, and its kernels alone"""
     times = kernels.timings(64 // scale)
     print(" ", ", ".join(f"{name} {1e3 * seconds:.1f} ms" for name, seconds in times.items()))
-    verdict("iteration / sum of the kernels", times.pop("iteration") / sum(times.values()), "<=", 1.3)
+    verdict(
+        "iteration / sum of the kernels", times.pop("iteration") / sum(times.values()), "<=", 1.3
+    )
 
 
 def large(scale: int) -> None:
@@ -173,7 +187,11 @@ def large(scale: int) -> None:
 def counts(scale: int) -> None:
     """Rank 0's communication in an inner iteration of ks3d"""
     for case in ((2, 64 // scale, 8), (2, 16, 2), (2, 16, 16), (12, 6, 4)):
-        print("  {} ranks, {}^3 x {}:".format(*case), job(case[0], "counts", *case[1:], {}), flush=True)
+        print(
+            "  {} ranks, {}^3 x {}:".format(*case),
+            job(case[0], "counts", *case[1:], {}),
+            flush=True,
+        )
 
 
 def main() -> None:

@@ -34,7 +34,14 @@ class InnerLoop:
         x = self.x
         fixed: dict[str, Any] = {"sign": 1.0, "radius": 1e9, "tol": 0.0, "poll": lambda: None}
         found = truncated_cg(
-            x.layout, x.linearized, self.G, self.S, project=x.project, K=self.K, max_iter=iterations, **fixed
+            x.layout,
+            x.linearized,
+            self.G,
+            self.S,
+            project=x.project,
+            K=self.K,
+            max_iter=iterations,
+            **fixed,
         )
         assert found.iterations == iterations
 

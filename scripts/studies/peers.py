@@ -1,6 +1,7 @@
 """The contenders of the benchmark. Each takes a model, a start and a tolerance, and returns V.
 
-All share parnepv's Poisson solve; two also get its preconditioner.
+All share parnepv's Poisson solve; two also get its preconditioner. Their settings are the
+best of a scan at 32³ × 8.
 """
 
 from __future__ import annotations
@@ -87,18 +88,14 @@ class Point:
 
 
 def plain_scf(model: Model, V: Array, tol: float) -> Array:
-    """The paper's baseline, with ARPACK warm-started.
-
-    Its tolerance is not loosened while the residual is large: it would then drop copies of the
-    nearly repeated eigenvalues, and SCF would not converge.
-    """
+    """The paper's baseline, with ARPACK warm-started and its tolerance following the residual."""
     while (point := Point(model, V)).residual > tol:
-        H = model.hamiltonian(point.potential)
-        V = eigsh(H, model.k, which="SA", v0=V.sum(axis=1), ncv=40, tol=1e-10)[1]
+        H, accuracy = model.hamiltonian(point.potential), 3 * point.residual  # relative to |λ|
+        V = eigsh(H, model.k, which="SA", v0=V.sum(axis=1), ncv=24, tol=accuracy)[1]
     return V
 
 
-def anderson_scf(model: Model, V: Array, tol: float, depth: int = 20, sweeps: int = 2) -> Array:
+def anderson_scf(model: Model, V: Array, tol: float, depth: int = 10, sweeps: int = 5) -> Array:
     """Anderson mixing of the potential, with a few sweeps of warm, preconditioned LOBPCG a step."""
     point = Point(model, V)
     potential, inputs, errors = point.potential, [], []
@@ -149,6 +146,6 @@ def trust_regions(model: Model, V: Array, tol: float, preconditioned: bool = Fal
         riemannian_hessian=function(lambda V, E: at(V).hessian(E)),
         preconditioner=(lambda V, R: at(V).precondition(R)) if preconditioned else None,
     )
-    optimizer = pymanopt.optimizers.TrustRegions(min_gradient_norm=tol, verbosity=0, theta=0.5)
+    optimizer = pymanopt.optimizers.TrustRegions(min_gradient_norm=tol, verbosity=0, theta=0.3)
     radius = 0.1 if preconditioned else 0.5
     return optimizer.run(problem, initial_point=V, Delta0=radius, Delta_bar=8 * radius).point

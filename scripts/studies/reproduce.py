@@ -87,7 +87,14 @@ def ks1d(flags: argparse.Namespace) -> Figure:
     for gamma, (count, seventh) in KS1D.items():
         problem, options = KohnSham1D(10, 2, gamma), NEWTON | {"scf_steps": 2, "tol": 1e-14}
         ours, scf = solve(problem, **options), solve(problem, tol=1e-14, **SCF)
-        row(gamma, steps(ours), count, f"{ours.history[6].residual:.5e}", f"{seventh:.5e}", steps(scf))
+        row(
+            gamma,
+            steps(ours),
+            count,
+            f"{ours.history[6].residual:.5e}",
+            f"{seventh:.5e}",
+            steps(scf),
+        )
         curve(jfnk, solve(problem, inner="ksp", **options), f"γ = {gamma}")
         curve(jfngk, ours, f"γ = {gamma}")
         curve(plain, scf, f"γ = {gamma}", "-")
@@ -100,7 +107,14 @@ def ks3d(flags: argparse.Namespace) -> Figure:
     """4.1.2: the 3D model, and when to switch. The paper's SCF has the rate 0.8475 for k = 2."""
     grid, plain = 10 if flags.quick else 32, {}
     figure, axes = panels(*(f"{grid}³ × {k}, switch at {switch:g}" for k, switch in KS3D))
-    row("k, switch", "SCF + Newton", "paper (32^3)", "time / SCF's", "paper (32^3)", "SCF steps, rate")
+    row(
+        "k, switch",
+        "SCF + Newton",
+        "paper (32^3)",
+        "time / SCF's",
+        "paper (32^3)",
+        "SCF steps, rate",
+    )
     for panel, ((k, switch), (count, share)) in zip(axes, KS3D.items(), strict=True):
         problem, tol = KohnSham3D(grid, k), (grid**3 + k) * 1e-15
         scf = plain[k] = plain.get(k) or solve(problem, tol=tol, **SCF)
@@ -121,17 +135,28 @@ def rlda(flags: argparse.Namespace) -> Figure | None:
     if flags.data is None:
         print("skipped: name the folder that holds the two UCI files")
         return None
-    figure, axes = panels(*(f"{n}: {q}" for n in LDA for q in ("accuracy", "time")), xlabel="training %")
+    figure, axes = panels(
+        *(f"{n}: {q}" for n in LDA for q in ("accuracy", "time")), xlabel="training %"
+    )
     splits = 3 if flags.quick else 100
     models = RobustLDA("scf"), RobustLDA("scf", scf_order=2), RobustLDA("newton")
-    for (name, (percents, *paper)), (left, right) in zip(LDA.items(), axes.reshape(2, 2), strict=True):
+    for (name, (percents, *paper)), (left, right) in zip(
+        LDA.items(), axes.reshape(2, 2), strict=True
+    ):
         table, accuracy, seconds = read_table(data_file(flags.data, name)), [], []
         row(name, *LDA_METHODS, "unconverged")
         for i, percent in enumerate(percents):
             scores, options = [], {"splits": splits, "train_fraction": percent / 100, "tol": 1e-10}
             for model in models:
                 began = time.perf_counter()
-                scores.append(model.score_splits(table.features, table.labels, max_iter=100 if flags.quick else 500, **options))
+                scores.append(
+                    model.score_splits(
+                        table.features,
+                        table.labels,
+                        max_iter=100 if flags.quick else 500,
+                        **options,
+                    )
+                )
                 seconds.append((time.perf_counter() - began) / splits)
             accuracy.append([*(s["accuracy"] for s in scores), scores[0]["classical_accuracy"]])
             cells = (f"{a:.4f} {p[i]:.4f}" for a, p in zip(accuracy[-1], paper, strict=True))
@@ -174,7 +199,9 @@ def inner_solvers(flags: argparse.Namespace) -> Figure:
     """4.4: global GMRES and LSQR on one Newton equation, at a distance epsilon from the root."""
     problem = KohnSham3D(6 if flags.quick else 10, 8)
     root, rng = solve(problem), np.random.default_rng(0)
-    figure, axes = panels("global GMRES", "global LSQR", xlabel="iteration", ylabel="relative residual")
+    figure, axes = panels(
+        "global GMRES", "global LSQR", xlabel="iteration", ylabel="relative residual"
+    )
     paper = {1e-8: ("1e-14", 1300), 1e-10: ("", 1300), 1e-12: ("", 1300), 1e-14: ("1e-05", 1700)}
     row("epsilon", "GMRES reaches", "paper (10^3)", "LSQR reaches", "in steps", "paper: 1e-15 in")
     for epsilon, (floor, count) in paper.items():

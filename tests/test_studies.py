@@ -1,0 +1,34 @@
+"""The scripts that measure, and the counts that the cost model rests on."""
+
+import runpy
+
+import numpy as np
+import pytest
+from processes import ROOT, finish
+
+from parnepv.backend import MPI
+from parnepv.linalg.gmres import gmres
+from parnepv.linalg.krylov import Frobenius
+
+KERNELS = runpy.run_path(ROOT / "scripts/studies/kernels.py")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("k", [2, 7])
+def test_a_cg_iteration_makes_five_reductions_whatever_k(k):
+    assert KERNELS["communication"](8, k)["reductions"] == 5
+
+
+def test_a_gmres_iteration_makes_at_most_four_whatever_the_basis():
+    comm = KERNELS["CountingComm"](MPI.COMM_SELF)
+    comm.counts, d = KERNELS["Counter"](), np.geomspace(1, 1e4, 500)
+    found = gmres(lambda x: d * x, np.ones(500), Frobenius(comm), rtol=0, restart=100, max_iter=100)
+    assert found.iterations == 100
+    assert 200 <= comm.counts["reductions"] <= 402
+
+
+def test_the_quick_reproduction(tmp_path):
+    done = finish([str(ROOT / "scripts/reproduce"), "--quick", "--out", str(tmp_path)], limit=250)
+    assert done.returncode == 0, done.stderr
+    assert "6.26528e-06      6.26528e-06" in done.stdout
+    assert len(list(tmp_path.glob("*.png"))) == 4
