@@ -49,7 +49,7 @@ class Preconditioning:
         self._kept, self._caution = None, 10 * self._caution
 
     def _nearby(self, x: Iterate) -> Evaluation:
-        """The evaluation whose preconditioner was last used, if short steps have led from it to x."""
+        """The evaluation that last gave the preconditioner, if x is in its neighbourhood."""
         if self._source is None or self._source[0] is not x.neighbourhood:
             self._source = x.neighbourhood, x.evaluation
         return self._source[1]
