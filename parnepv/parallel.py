@@ -74,9 +74,10 @@ def agreed(comm: Comm, compute: Callable[[], T]) -> T:
 def together(comm: Comm, *also: type[Exception]) -> Iterator[None]:
     """Around work with no communication: bad input or an OSError on any rank raises on all."""
     failure: Exception | None = None
+    kinds: tuple[type[Exception], ...] = (InputError, OSError, *also)
     try:
         yield
-    except (InputError, OSError, *also) as error:
+    except kinds as error:
         failure = error
     first = -int(largest(comm, -(comm.size if failure is None else comm.rank)))
     if first < comm.size:

@@ -31,4 +31,4 @@ def test_the_quick_reproduction(tmp_path):
     done = finish([str(ROOT / "scripts/reproduce"), "--quick", "--out", str(tmp_path)], limit=250)
     assert done.returncode == 0, done.stderr
     assert "6.26528e-06      6.26528e-06" in done.stdout
-    assert len(list(tmp_path.glob("*.png"))) == 4
+    assert len(list(tmp_path.glob("*.png"))) == 5

@@ -57,11 +57,18 @@ def timings(grid: int, rounds: int = 15) -> dict[str, float]:
     problem = KohnSham3D(grid, 8)
     loop = InnerLoop(problem)
     x, E, Y, rho = loop.x, loop.G, problem.layout.block(8), np.ones(problem.layout.size)
+
+    def projections() -> None:
+        """Of the residual and of the direction, and E Λ, which is what projects in the Hessian."""
+        x.project(E)
+        x.project(Y)
+        add_product(Y, E, -x.Lambda)
+
     works: dict[str, Callable[[], object]] = {
         "iteration": lambda: loop.run(5),
         "sparse product": lambda: x.evaluation.apply(E, Y),
         "transforms": lambda: (loop.K(E, Y), problem.hartree(rho)),
-        "projections": lambda: (x.project(E), x.project(Y), add_product(Y, E, -x.Lambda)),
+        "projections": projections,
     }
     samples = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]
     return {n: median(s[n] for s in samples) / (5 if n == "iteration" else 1) for n in works}

@@ -98,7 +98,9 @@ def plain_scf(model: Model, V: Array, tol: float) -> Array:
 def anderson_scf(model: Model, V: Array, tol: float, depth: int = 10, sweeps: int = 5) -> Array:
     """Anderson mixing of the potential, with a few sweeps of warm, preconditioned LOBPCG a step."""
     point = Point(model, V)
-    potential, inputs, errors = point.potential, [], []
+    potential = point.potential
+    inputs: list[Array] = []
+    errors: list[Array] = []
     for _ in range(1000):
         if point.residual <= tol:
             break

@@ -105,7 +105,8 @@ def ks1d(flags: argparse.Namespace) -> Figure:
 
 def ks3d(flags: argparse.Namespace) -> Figure:
     """4.1.2: the 3D model, and when to switch. The paper's SCF has the rate 0.8475 for k = 2."""
-    grid, plain = 10 if flags.quick else 32, {}
+    grid = 10 if flags.quick else 32
+    plain: dict[int, Result] = {}
     figure, axes = panels(*(f"{grid}³ × {k}, switch at {switch:g}" for k, switch in KS3D))
     row(
         "k, switch",
@@ -138,25 +139,20 @@ def rlda(flags: argparse.Namespace) -> Figure | None:
     figure, axes = panels(
         *(f"{n}: {q}" for n in LDA for q in ("accuracy", "time")), xlabel="training %"
     )
-    splits = 3 if flags.quick else 100
+    splits, limit = (3, 100) if flags.quick else (100, 500)
+    options: dict[str, Any] = {"splits": splits, "max_iter": limit, "tol": 1e-10}
     models = RobustLDA("scf"), RobustLDA("scf", scf_order=2), RobustLDA("newton")
     for (name, (percents, *paper)), (left, right) in zip(
         LDA.items(), axes.reshape(2, 2), strict=True
     ):
         table, accuracy, seconds = read_table(data_file(flags.data, name)), [], []
+        data = table.features, table.labels
         row(name, *LDA_METHODS, "unconverged")
         for i, percent in enumerate(percents):
-            scores, options = [], {"splits": splits, "train_fraction": percent / 100, "tol": 1e-10}
+            scores = []
             for model in models:
                 began = time.perf_counter()
-                scores.append(
-                    model.score_splits(
-                        table.features,
-                        table.labels,
-                        max_iter=100 if flags.quick else 500,
-                        **options,
-                    )
-                )
+                scores.append(model.score_splits(*data, train_fraction=percent / 100, **options))
                 seconds.append((time.perf_counter() - began) / splits)
             accuracy.append([*(s["accuracy"] for s in scores), scores[0]["classical_accuracy"]])
             cells = (f"{a:.4f} {p[i]:.4f}" for a, p in zip(accuracy[-1], paper, strict=True))
@@ -208,15 +204,29 @@ def inner_solvers(flags: argparse.Namespace) -> Figure:
         V = problem.layout.holding(root.local + epsilon * rng.standard_normal(root.local.shape))
         x = Iterate(problem, V, root.Lambda + epsilon * symmetric(rng.standard_normal((8, 8))))
         system = Bordered(x)
-        b, limits = -system.join(x.R, x.defect), {"rtol": 1e-15}
-        first = gmres(system.derivative, b, system.inner, restart=400, max_iter=400, **limits)
-        second = lsqr(system.derivative, system.adjoint, b, system.inner, max_iter=3000, **limits)
+        b = -system.join(x.R, x.defect)
+        first = gmres(system.derivative, b, system.inner, restart=400, max_iter=400, rtol=1e-15)
+        second = lsqr(system.derivative, system.adjoint, b, system.inner, max_iter=3000, rtol=1e-15)
         reached = []
         for panel, found in zip(axes, (first, second), strict=True):
             panel.plot(np.divide(found.residuals, x.residual), label=f"ε = {epsilon:g}")
             panel.legend()
             reached.append(f"{found.residuals[-1] / x.residual:.0e}")
         row(f"{epsilon:g}", reached[0], floor, reached[1], second.iterations, f"about {count}")
+    return figure
+
+
+def convergence(flags: argparse.Namespace) -> Figure:
+    """Beyond the paper: parnepv's three methods with their defaults."""
+    grid = 10 if flags.quick else 32
+    figure, (axes,) = panels(f"ks3d, {grid}³ × 8, one rank", xlabel="seconds")
+    row("method", "steps", "seconds", "energy")
+    for method in ("auto", "newton", "scf"):
+        result = solve(KohnSham3D(grid, 8), method=method, verify=False)
+        points = [(step.seconds, step.residual) for step in result.history]
+        axes.loglog(*zip(*points, strict=True), ".-", markersize=4, label=method)
+        row(method, steps(result), f"{result.seconds:.2f}", f"{result.energy:.12f}")
+    axes.legend()
     return figure
 
 
@@ -230,7 +240,7 @@ def main() -> int:
         for name in LDA if flags.data else ():
             data_file(flags.data, name)
         flags.out.mkdir(parents=True, exist_ok=True)
-        for experiment in (ks1d, ks3d, rlda, trace_ratio, inner_solvers):
+        for experiment in (ks1d, ks3d, rlda, trace_ratio, inner_solvers, convergence):
             print(f"\n{experiment.__doc__}")
             if figure := experiment(flags):
                 figure.savefig(flags.out / f"{experiment.__name__}.png", dpi=110)
