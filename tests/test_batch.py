@@ -197,3 +197,13 @@ def test_installations_run_outside_the_checkout(source, tmp_path):
         PYTHONPATH=str(site),
     )
     assert json.loads(done.stdout)["energy"] == pytest.approx(KS3D_MINIMA[32, 8][0], abs=1e-10)
+
+
+@pytest.mark.parametrize("status, calls", [(0, ""), (1, ""), (3, "requeue 7\n")])
+def test_the_slurm_script_requeues_only_a_stopped_job(status, calls, tmp_path):
+    for name, body in (("srun", f"exit {status}"), ("scontrol", 'echo "$@"')):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    done = finish(["bash", str(ROOT / "docs/examples/job.slurm")], PATH=path, SLURM_JOB_ID="7")
+    assert (done.returncode, done.stdout) == (status, calls)

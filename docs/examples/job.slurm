@@ -1,0 +1,18 @@
+#!/bin/bash
+#SBATCH --job-name=parnepv
+#SBATCH --ntasks=64
+#SBATCH --time=04:00:00
+#SBATCH --requeue
+#SBATCH --open-mode=append
+#SBATCH --signal=USR1@300
+
+# Five minutes before the wall time SLURM signals the ranks. They save, and exit with 3.
+# Load the modules or the environment that give you parnepv here.
+
+srun parnepv ks3d --grid 256 -k 8 --checkpoint "state-$SLURM_JOB_ID" --out "result-$SLURM_JOB_ID"
+status=$?
+
+if [[ $status == 3 && ${SLURM_RESTART_COUNT:-0} -lt 20 ]]; then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status
