@@ -116,7 +116,7 @@ def test_the_library_installs_no_signal_handler():
 def test_memory_stays_flat_and_petsc_is_left_clean(tmp_path):
     (tmp_path / "many.py").write_text(
         """
-import resource, parnepv
+import os, resource, parnepv
 from families import cube_laplacian, ks1d
 from parnepv.models import KohnSham, KohnSham3D
 
@@ -130,7 +130,7 @@ for i in range(200):
     build, options = jobs[i % 4]
     assert parnepv.solve(build(), **options).converged
     if i in (39, 199):
-        print("peak", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, flush=True)
+        os.write(1, b"peak %d \\n" % resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
     )
     done = python(tmp_path / "many.py", "-log_view", ranks=2)

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ..backend import logged
 from ..linalg.blocks import EPS, Block
 from ..linalg.cg import Descent, truncated_cg
@@ -19,6 +21,7 @@ from .preconditioning import identity
 from .run import Patience, Run
 
 FIRST_RADIUS = 0.5
+CORRECTIONS = 6
 LOOSEST = 0.1  # forcing term
 
 
@@ -30,14 +33,11 @@ def trust_region(run: Run) -> None:
         radius = memory.get("radius", FIRST_RADIUS)
         eta = min(LOOSEST, math.sqrt(x.error / reference))
         y, descent, gain = _step(run, x, radius, eta)
-        inner, ratio = descent.iterations, gain / descent.decrease
-        if ratio < 0.75 and y.error > x.error and descent.length > 1e-3:
-            # The step left a curved valley. Judge it after a cheap step back to the floor.
-            z, correction, more = _step(run, y, descent.length / 2, LOOSEST)
-            inner += correction.iterations
-            if more > 0:
-                y, ratio = z, (gain + more) / descent.decrease
-            del z
+        inner = descent.iterations
+        if gain < 0.75 * descent.decrease and y.error > x.error and descent.length > 1e-6:
+            y, gain, more = _corrected(run, x, y, gain, descent)
+            inner += more
+        ratio = gain / descent.decrease
         if ratio < 0.25:
             memory["radius"] = descent.length / 4
         elif ratio > 0.75 and descent.on_boundary:
@@ -46,7 +46,42 @@ def trust_region(run: Run) -> None:
         x = y if accepted else x
         del y
         run.record("newton" if accepted else "rejected", x, inner)
-        patience.note(x)
+        if not (accepted and descent.length > 1e-3 and x.error > 30 * EPS * x.scale):
+            patience.note(x)  # a long step down a nearly level valley is progress too
+
+
+def _corrected(
+    run: Run, x: Iterate, y: Iterate, gain: float, descent: Descent
+) -> tuple[Iterate, float, int]:
+    """A straight step from x has climbed the wall of a curved valley: go back to its floor.
+
+    Returns the point reached, the fall in energy from x, and the iterations that it took.
+    """
+    climb, inner = abs(gain), 0
+    for _ in range(CORRECTIONS):
+        eta = min(max(x.error / y.error, 1e-3), LOOSEST)
+        z, correction, more = _step(run, y, descent.length / 2, eta)
+        inner += correction.iterations
+        if more <= 0:
+            break
+        y, gain = z, gain + more
+        if y.error <= 2 * x.error:
+            break
+    measured = _measured_fall(run, x, y, descent.decrease)
+    if measured is None and y.error <= 2 * x.error and descent.decrease < 1e-2 * climb:
+        # The quadratures up and down the wall have cancelled. Use the slopes along the floor.
+        gram = x.layout.gram
+        gain = -x.sign * np.sum((gram(x.R, y.V) - gram(x.V, y.R)) * gram(x.V, y.V)) / 2
+    return y, float(gain if measured is None else measured), inner
+
+
+def _measured_fall(run: Run, x: Iterate, y: Iterate, expected: float) -> float | None:
+    """From the problem's energy, if it has one and the expected fall stands clear of round-off."""
+    if not run.energy_scale or x.energy is None or y.energy is None:
+        return None
+    unit = x.sign / run.energy_scale
+    clear = expected > 1e4 * EPS * (abs(unit * x.energy) + x.scale)
+    return unit * (x.energy - y.energy) if clear else None
 
 
 @logged("Newton")
@@ -84,14 +119,12 @@ def descend(
 ) -> tuple[Iterate, float]:
     """The iterate at V + tS, where VᵀS = 0 and ‖tS‖ = length, and the fall in energy to there.
 
-    The fall is in units in which the gradient is R. It comes from the problem's energy if the
-    ``expected`` fall stands clear of that one's round-off, and otherwise from the slopes.
+    The fall is in units in which the gradient is R. If it cannot be measured, it comes from the
+    slopes.
     """
     y, N = x.moved(S, t, length)
-    if run.energy_scale and x.energy is not None and y.energy is not None:
-        unit = x.sign / run.energy_scale
-        if expected > 1e4 * EPS * (abs(unit * x.energy) + x.scale):
-            return y, unit * (x.energy - y.energy)
+    if (measured := _measured_fall(run, x, y, expected)) is not None:
+        return y, measured
 
     def slope(z: Iterate, N: Array) -> float:
         return float((x.layout.gram(S, z.R) * N).sum())

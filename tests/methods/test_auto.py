@@ -5,6 +5,7 @@ from expected import KS1D_ENERGY, KS3D_MINIMA
 from families import (
     KINDS,
     cube_laplacian,
+    cycle,
     dense_gap,
     dense_jacobian,
     dense_residual,
@@ -109,3 +110,13 @@ def test_an_unreachable_tolerance_is_not_claimed(method):
     assert "round-off" in result.message
     assert 1e-19 < result.residual < 1e-13
     assert len(result.history) < 200
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("k, g", [(2, -0.5), (2, 1.0), (4, 0.3)])
+def test_a_curved_valley_that_is_level_to_ten_digits(k, g, seed):
+    """On a ring, the lattice barely pins the wave to its place."""
+    problem = Problem.from_function(lambda V: cycle(20) + g * np.diag(density(V)), 20, k)
+    result = solve(problem, seed=seed)
+    assert (result.converged, result.stable) == (True, True)
+    assert len(result.history) < 40
