@@ -85,6 +85,11 @@ def _dotted(version: tuple[int, ...]) -> str:
 MPI, PETSc, SLEPc = _start()
 
 
+def petsc_message(error: Exception) -> str:
+    """The last line of a PETSc error, which gives its cause."""
+    return str(error).splitlines()[-1].split("] ", 1)[-1]
+
+
 def versions() -> dict[str, str]:
     vendor, release = MPI.get_vendor()
     return {

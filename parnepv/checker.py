@@ -19,6 +19,8 @@ from .methods.iterate import DIFFERENCE_STEP, Iterate, random_iterate
 from .parallel import agreed, guard
 from .problem import Problem
 
+UNTOUCHED = -7.25e-77  # a value that no product will give
+
 
 @dataclass(frozen=True)
 class Finding:
@@ -85,6 +87,8 @@ class _Probe:
 
     def report(self, thorough: bool) -> Report:
         x, findings = self.x, [*self._symmetry(), self._invariance()]
+        if thorough:
+            findings.append(self._independence())
         if thorough and x.exact:
             findings.append(self._derivative())
         if thorough and x.has_adjoint:
@@ -101,7 +105,11 @@ class _Probe:
     def _symmetry(self) -> Iterator[Finding]:
         X = self.layout.random(2, self.seed, 9)
         for name, apply in zip("HG", self.x.operators, strict=False):
-            error = asymmetry(self.layout, X, self.layout.image(apply, X))
+            Y = self.layout.holding(np.full_like(X.local, UNTOUCHED))
+            apply(X, Y)
+            if self.layout.sum(np.count_nonzero(Y.local == UNTOUCHED)):
+                raise InputError(f"the method that applies {name} to X must write into Y")
+            error = asymmetry(self.layout, X, Y)
             yield Finding(f"symmetry of {name}", error, 1e-9, f"{name}(V) is not symmetric")
 
     def _invariance(self) -> Finding:
@@ -111,6 +119,18 @@ class _Probe:
         add_product(change, x.R, -Q)
         complaint = "H(VQ) differs from H(V) for an orthogonal Q: H and G may depend on VVᵀ alone"
         return Finding("invariance", self.layout.norm(change) / (x.scale or 1.0), 1e-7, complaint)
+
+    def _independence(self) -> Finding:
+        """The methods keep several evaluations in use at once."""
+        x, layout = self.x, self.layout
+        before = [layout.image(apply, x.V) for apply in x.operators]
+        random_iterate(self.problem, self.seed, 1)
+        for image, apply in zip(before, x.operators, strict=True):
+            axpy(image, -1.0, layout.image(apply, x.V))
+        complaint = "evaluate(V) has changed an earlier evaluation: give each a matrix of its own"
+        return Finding(
+            "independence", sum(map(layout.norm, before)) / (x.scale or 1.0), 1e-9, complaint
+        )
 
     def _derivative(self) -> Finding:
         x, E = self.x, self._direction(0)
@@ -144,12 +164,13 @@ class _Probe:
             E.local[:] /= layout.norm(E) or 1.0
             ahead, behind = (x.moved(E, t)[0].energy or 0.0 for t in (h, -h))
             slopes[i], expected[i] = (ahead - behind) / (2 * h), layout.dot(x.R, E)
-        noise = 1e6 * EPS / h * abs(x.energy or 0.0)
-        if self.energy_scale is None and abs(slopes[0]) > noise and expected[0] > 0:
+        noise = 100 * EPS / h * abs(x.energy or 0.0)
+        if self.energy_scale is None and abs(slopes[0]) > 1e3 * noise and expected[0] > 0:
             self.energy_scale = float(slopes[0] / expected[0])
-        expected *= self.energy_scale or 0.0
-        size = np.abs(expected[1:]).max() + abs(expected[0]) / math.sqrt(layout.n * x.k) + noise
-        error = float(np.abs(slopes - expected).max() / (size or 1.0))
-        if not slopes.any() and x.error > 1e-3 * x.scale:  # a constant
-            error = 1.0
+        if self.energy_scale is None:  # the energy's round-off hides its slope, or it has none
+            error = float(not slopes.any() and x.error > 1e-3 * x.scale + 1e3 * noise)
+        else:
+            expected *= self.energy_scale
+            size = np.abs(expected[1:]).max() + abs(expected[0]) / math.sqrt(layout.n * x.k)
+            error = float(np.abs(slopes - expected).max() / (size + 1e4 * noise or 1.0))
         return Finding("energy", error, 1e-4, "the energy's gradient is not a multiple of H(V) V")

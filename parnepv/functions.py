@@ -87,7 +87,8 @@ class _FunctionEvaluation(Evaluation):
 
     def energy(self) -> float:
         with together(self.layout.comm):
-            value = _checked("energy", np.squeeze(self.functions["energy"](self.V.copy())), ())
+            value = np.squeeze(real_array("energy", self.functions["energy"](self.V.copy())))
+            _checked("energy", value, ())
         return float(value)
 
     def matrix(self) -> Mat:

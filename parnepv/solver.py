@@ -10,7 +10,7 @@ from .checker import require_sound
 from .errors import InputError, NotFiniteError
 from .io.checkpoints import Checkpoint
 from .io.results import prepare_outputs, write_outputs
-from .methods.convergence import best, finished
+from .methods.convergence import finished
 from .methods.run import Halt, Run, Summary
 from .methods.search import search
 from .methods.verification import Verdict
@@ -62,7 +62,7 @@ def _execute(run: Run) -> Result:
         x, verdict = search(run)
         reason, message = _conclusion(verdict, run.problem.which)
     except Halt as halt:
-        x, verdict, reason, message = finished(best(run)), Verdict(), halt.reason, str(halt)
+        x, verdict, reason, message = finished(run.at_best()), Verdict(), halt.reason, str(halt)
     except NotFiniteError as error:
         if run.best is not None:
             error.result = _result(run, run.best, Verdict(), Reason.NOT_FINITE, str(error), {})

@@ -1,6 +1,7 @@
 """What a batch queue does to a job, and what a broken installation does, in real processes."""
 
 import json
+import os
 import re
 import signal
 import sys

@@ -75,6 +75,15 @@ def test_a_stop_after_leaving_a_saddle_keeps_both(folder):
     )
 
 
+def test_other_options_go_on_from_the_best_solution_with_a_new_limit(folder):
+    A = np.diag([0.3, -0.1, 0.2, 0.25, 0.4]) + 0.01
+    problem = Problem.from_function(lambda V: A - 2 * np.diag((V * V).sum(axis=1)), 5, 1)
+    first = solve(problem, starts=3, tol=1e-6, checkpoint=folder)
+    second = solve(problem, max_iter=len(first.history) - 1, checkpoint=folder)
+    assert second.converged
+    assert second.eigenvalues == pytest.approx(first.eigenvalues)
+
+
 def test_a_tighter_tolerance_is_met_on_resuming(folder):
     solve(KohnSham1D(10, 2, 0.5), checkpoint=folder, tol=1e-3, verify=False)
     assert solve(KohnSham1D(10, 2, 0.5), checkpoint=folder).residual < 1e-13

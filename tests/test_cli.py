@@ -62,6 +62,13 @@ def test_a_run_that_does_not_converge_says_why_and_writes_its_best(tmp_path):
         ("ks3d --grid 0 -k 2", "grid must be"),
         ("ks3d --grid 4 -k 2 --gamma nan", "gamma must be a finite number"),
         ("ks3d --grid 4 -k 2 --tol -1", "tol must be positive"),
+        ("ks3d --grid 4 -k 2 --gamma -1e308", "not finite"),
+        ("ks3d --grid 9 -k 2 --method scf -scf_eps_type nonsense", "refused an option"),
+        (
+            "ks1d --size 9 -k 2 --method newton --inner ksp -newton_ksp_type no --quiet",
+            "refused an option",
+        ),
+        ("gpe --dim 1 --grid 9 --box 1e-200 --beta 1", "box must be from"),
         ("ks3d --grid 4", "required: -k"),
         ("ks3d --grid 2000 -k 2", "indices|memory"),
         ("ks3d --grid 4 -k 2 --out /dev/null/x", "cannot write"),
@@ -134,7 +141,7 @@ def test_trace_ratio_from_three_formats(tmp_path):
     scipy.sparse.save_npz(tmp_path / "B.npz", scipy.sparse.csr_matrix(B))
     np.save(tmp_path / "D.npy", D)
     result = cli_json(
-        "trace-ratio", "A.mtx", "B.npz", "D.npy", "-k", 2, "--alpha", 0.5, ranks=3, cwd=tmp_path
+        "trace-ratio", "A.mtx", "B.npz", "-k", 2, "D.npy", "--alpha", 0.5, ranks=3, cwd=tmp_path
     )
     assert result["energy"] == pytest.approx(TRACE_RATIO[0.5], abs=1e-10)
 

@@ -12,6 +12,7 @@ from processes import ROOT, python
 import parnepv
 from parnepv import InputError, NotFiniteError, Problem, check, solve
 from parnepv.backend import MPI
+from parnepv.linalg.matrices import from_rows, set_diagonal
 from parnepv.models import KohnSham1D
 
 WORLD, L, H = MPI.COMM_WORLD, line(10), ks1d(0.9)
@@ -136,6 +137,54 @@ def test_ranks_without_rows(n, method):
     result = solve(Lopsided(n, 1, local_rows=n * (WORLD.rank == WORLD.size // 2)), method=method)
     assert result.stable
     assert result.eigenvalues == pytest.approx([1.1])
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5, 1e8, 1e12])
+def test_an_energy_may_have_any_offset(offset):
+    result = solve(given(energy=lambda V: offset + energy(V)))
+    assert result.stable
+    assert energy(result.gather()) == pytest.approx(KS1D_ENERGY[0.9], abs=1e-12)
+
+
+def test_an_apply_that_returns_its_result_is_told_so():
+    class Returning(Problem):
+        def evaluate(self, V):
+            evaluation = parnepv.Evaluation()
+            evaluation.apply = lambda X, Y: 2 * X.local
+            return evaluation
+
+    with pytest.raises(InputError, match="must write into Y"):
+        solve(Returning(5, 2))
+
+
+class Assembled(Problem):
+    """A chain whose H is stored in the given format, as one matrix for all V if ``shared``."""
+
+    def __init__(self, n, kind, shared=False):
+        super().__init__(n, 2)
+        L = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n), format="csr") * n**2
+        self.H = from_rows(self.layout, L[self.rows])
+        self.H.setOption(self.H.Option.SYMMETRIC, True)
+        self.H, self.shared = self.H.convert(kind), shared
+
+    def evaluate(self, V):
+        H = self.H if self.shared else self.H.copy()
+        set_diagonal(H, 2.0 * self.n**2 + self.n * density(V.local))
+        return parnepv.Evaluation(H)
+
+
+@ranks
+@pytest.mark.parametrize("n, kind", [(500, "sbaij"), (4000, "baij"), (4000, "sbaij")])
+def test_other_matrix_formats(n, kind):
+    result = solve(Assembled(n, kind))
+    assert result.stable
+    assert result.eigenvalues == pytest.approx(solve(Assembled(n, "aij")).eigenvalues)
+
+
+@ranks
+def test_one_matrix_for_all_evaluations_is_refused():
+    with pytest.raises(InputError, match="a matrix of its own"):
+        solve(Assembled(20, "aij", shared=True))
 
 
 @ranks

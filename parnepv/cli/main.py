@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     first = environment.launched_as()[0] == 0
     try:
         with redirect_stdout(sys.stdout if first else io.StringIO()):
-            flags = parser.build().parse_args(ours)
+            flags = parser.parse(ours)
         given = {f.name: getattr(flags, f.name) for f in fields(Options) if f.name in flags}
         options = Options(**given, signals=True)
         output = _standard_output(exclusive=flags.json)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -17,12 +18,22 @@ PETSc options such as -log_view pass through. Exit status: 0 converged; 1 not co
 class Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**keywords, allow_abbrev=False, epilog=EPILOG)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-3 is a value too
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
 
-def build() -> Parser:
+def parse(arguments: list[str]) -> argparse.Namespace:
+    flags, rest = _build().parse_known_args(arguments)
+    if rest and getattr(flags, "D", "") is None and not rest[0].startswith("-"):
+        flags.D = rest.pop(0)  # argparse gives up on an optional positional at the first flag
+    if rest:
+        raise InputError(f"unrecognized arguments: {' '.join(rest)!r}")
+    return flags
+
+
+def _build() -> Parser:
     parser = Parser(
         prog="parnepv",
         description="Solve H(V) V = V Lambda, or H(V) V = G(V) V Lambda, in parallel.",

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TextIO
 
-from .. import sizing
-from ..backend import MPI, PETSc, one_thread
+import numpy as np
+
+from .. import environment, sizing
+from ..backend import MPI, PETSc, one_thread, petsc_message
 from ..errors import InputError, InstallationError, NotFiniteError
 from ..io.results import prepare_outputs, to_json, write_outputs
 from ..io.source import escape
@@ -22,6 +24,7 @@ from ..solver import compute
 from . import commands, report
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
+_OPTION_ERRORS = (56, 62, 63, 86)  # PETSc's unsupported, wrong, out of range and unknown type
 
 
 class Session:
@@ -33,20 +36,30 @@ class Session:
 
     def run(self) -> int:
         try:
-            with guard(self.comm), one_thread():
+            built_in = self.flags.command != "run"  # whose NaN gets a message of its own
+            with guard(self.comm), one_thread(), np.errstate(all="ignore" if built_in else None):
                 status = self._dispatch()
         except (InputError, InstallationError) as error:
             status = self._complain(str(error), BAD_INPUT)
         except OSError as error:
             status = self._complain(str(error), FAILED)
-        except Exception:
-            if self.comm.rank == 0:
-                traceback.print_exc()
-            status = FAILED
+        except Exception as error:
+            status = self._crash(error)
         sys.stderr.flush()
         PETSc.garbage_cleanup(self.comm)
         self.comm.Barrier()  # a launcher may kill the other ranks as soon as one exits
         return status
+
+    def _crash(self, error: Exception) -> int:
+        if (
+            isinstance(error, PETSc.Error)
+            and error.ierr in _OPTION_ERRORS
+            and environment.petsc_arguments
+        ):
+            return self._complain(f"PETSc refused an option: {petsc_message(error)}", BAD_INPUT)
+        if self.comm.rank == 0:
+            traceback.print_exception(error)
+        return FAILED
 
     def _dispatch(self) -> int:
         if self.flags.command == "info":

@@ -129,8 +129,10 @@ class Checkpoint:
             run.kept = blocks.get("kept")
             run.stand_at(Iterate(run.problem, V, Lambda))
         else:
-            run.stand_at(Iterate(run.problem, run.layout.orthonormalized(V)))
-        run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}.")
+            run.memory["first_step"] = len(run.history)
+            run.stand_at(Iterate(run.problem, run.layout.orthonormalized(blocks.get("kept", V))))
+        instead = ", in place of the given start" * (run.options.initial is not None)
+        run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}{instead}.")
 
     def _read_block(self, run: Run, offset: int) -> Block:
         layout, k = run.layout, run.problem.k

@@ -54,6 +54,10 @@ Operator: TypeAlias = Callable[[Block, Block], None]
 """Overwrites its second argument with the image of its first."""
 
 
+def identity(X: Block, Y: Block, *_: object) -> None:
+    Y.local[:] = X.local
+
+
 def axpy(Y: Block, a: float, X: Block) -> None:
     """Y += a X."""
     if Y.local.size:

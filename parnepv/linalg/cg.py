@@ -11,6 +11,8 @@ import numpy as np
 from ..parallel import total
 from .blocks import Block, Layout, Operator, axpy, local_dot
 
+UNBOUNDED = 1e100  # a radius that only negative curvature reaches
+
 
 @dataclass(frozen=True)
 class Descent:
@@ -84,7 +86,7 @@ def meets_negative_curvature(
         sign=1.0,
         project=lambda X: None,
         K=K,
-        radius=1e100,
+        radius=UNBOUNDED,
         tol=1e-8,
         max_iter=100,
         poll=poll,

@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import PETSc, SLEPc
+from ..backend import PETSc, SLEPc, petsc_message
+from ..errors import InputError
 from ..parallel import Array
 from .blocks import Block, Layout, Operator
 from .shell import Action, Shells
+
+UNKNOWN_TYPE = 86  # PETSc's error code
 
 
 class EigensolverError(RuntimeError):
@@ -61,9 +64,13 @@ def solve_for(eps: Any, pairs: int) -> None:
     try:
         eps.setFromOptions()
         eps.solve()
-    except PETSc.Error as error:
-        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
-        raise EigensolverError(f"SLEPc failed: {cause}") from None
+    except (PETSc.Error, SystemError) as raised:
+        error = raised.__cause__ or raised  # slepc4py 3.25 wraps it in a SystemError
+        if not isinstance(error, PETSc.Error):
+            raise
+        if error.ierr == UNKNOWN_TYPE:
+            raise InputError(f"SLEPc refused an option: {petsc_message(error)}") from None
+        raise EigensolverError(f"SLEPc failed: {petsc_message(error)}") from None
     if eps.getConverged() < pairs:
         ran_out = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.DIVERGED_ITS
         raise EigensolverError(

@@ -21,6 +21,13 @@ def is_assembled(A: Mat | None) -> bool:
     return A is not None and A.getType().endswith(("aij", "dense"))
 
 
+def as_general(A: Mat) -> Mat:
+    """A in a format that gives all entries of a row, and that multigrid takes."""
+    if A.getType() in ("seqaij", "mpiaij", "seqdense", "mpidense"):
+        return A
+    return A.convert("aij", PETSc.Mat())
+
+
 def from_csr(layout: Layout, indptr: Array, indices: Array, values: Array) -> Mat:
     """The square matrix with these local rows, whose columns are sorted. It keeps the arrays."""
     sizes, (first, last) = (layout.size, layout.n), (layout.rows.start, layout.rows.stop)
@@ -115,7 +122,7 @@ def _has_short_rows(A: Mat) -> bool:
     Measured, it gains 40% with seven entries a row, and loses as much with 25.
     """
     if A.getAttr("short_rows") is None:
-        sparse = A.getType().endswith("aij")
+        sparse = A.getType() in ("seqaij", "mpiaij")
         entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if sparse else np.inf
         A.setAttr("short_rows", entries <= 15 * A.getSize()[0])
     return A.getAttr("short_rows")

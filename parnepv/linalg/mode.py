@@ -37,7 +37,11 @@ def lowest_mode(
     """
     columns = start.local.shape[1]
     if layout.n * columns <= SMALL_MODE:
-        return _small_mode(layout, A, start, prefix)
+        mode = _small_mode(layout, A, start, prefix)
+        residual = layout.image(A, mode.vectors)
+        axpy(residual, -mode.values[0], mode.vectors)
+        if layout.norm(residual) <= rtol * abs(mode.values[0]):  # a huge entry can spoil LAPACK's
+            return mode
     with Shells(layout.comm, layout.size * columns) as shells:
         matrix = shells.matrix(_Recycling(layout, A, start))
         if columns > 1:

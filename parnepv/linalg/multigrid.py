@@ -18,8 +18,8 @@ PRECONDITIONER_PREFIX = "precond_"
 class Inverse:
     """A⁻¹ to ``rtol`` by CG, or with no ``rtol`` one application of the preconditioner.
 
-    That is algebraic multigrid, or LU for a small or dense matrix, unless the PETSc options with
-    this prefix say otherwise.
+    That is LU for a small matrix, and else algebraic multigrid (Jacobi if the matrix is dense),
+    unless the PETSc options with this prefix say otherwise.
     """
 
     def __init__(self, A: Mat, prefix: str, rtol: float | None = None) -> None:
@@ -29,8 +29,8 @@ class Inverse:
         self.ksp.setOperators(A)
         self.ksp.setType(PETSc.KSP.Type.PREONLY if rtol is None else PETSc.KSP.Type.CG)
         self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
-        direct = A.getSize()[0] <= DIRECT or A.getType().endswith("dense")
-        self.ksp.getPC().setType(PETSc.PC.Type.REDUNDANT if direct else PETSc.PC.Type.GAMG)
+        large = PETSc.PC.Type.JACOBI if A.getType().endswith("dense") else PETSc.PC.Type.GAMG
+        self.ksp.getPC().setType(PETSc.PC.Type.REDUNDANT if A.getSize()[0] <= DIRECT else large)
         self.ksp.setFromOptions()
         self._rtol = self.ksp.rtol
 

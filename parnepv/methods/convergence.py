@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.blocks import EPS, axpy
 from ..options import Options
 from ..result import Reason
 from .coarse import approach
 from .iterate import Iterate
 from .newton import newton
+from .noise import tolerate_noise
 from .run import Halt, Run
 from .scf import scf
 from .switching import switching
@@ -26,7 +26,7 @@ def converge(run: Run) -> None:
         try:
             method(run)
         except Halt as halt:
-            if halt.reason != Reason.STAGNATED or not _tolerate_noise(run):
+            if halt.reason != Reason.STAGNATED or not tolerate_noise(run):
                 raise
         run.stand_at(finished(run.current))
         if run.converged(run.current):
@@ -38,18 +38,18 @@ def auto(run: Run) -> None:
     """The trust region wherever there is an energy, given or not; otherwise SCF and Newton."""
     if "descends" not in run.memory:
         run.memory["descends"] = _has_energy(run, run.current)
-        if run.memory["descends"] and not run.memory.get("escapes"):
-            approach(run)
     if run.memory["descends"]:
         if any(getattr(run.options, name) != getattr(Options, name) for name in _UNUSED):
             run.warn(
                 "The options for SCF and Newton have no effect here without method newton or scf."
             )
+        if "first_error" not in run.memory and not run.memory.get("escapes"):
+            approach(run)
         try:
             return trust_region(run)
         except Halt as halt:
             only_presumed = halt.reason == Reason.STAGNATED and run.energy_scale is None
-            if not only_presumed or run.current.error <= 1e-9 * run.current.scale:
+            if not only_presumed or run.current.at_round_off:
                 raise
             run.memory["descends"] = False
     switching(run)
@@ -58,32 +58,7 @@ def auto(run: Run) -> None:
 def _has_energy(run: Run, x: Iterate) -> bool:
     if x.generalized or x.problem.line_search:
         return False
-    return run.energy_scale is not None or is_symmetric(x, x.V, x.linearized)
-
-
-def _tolerate_noise(run: Run) -> bool:
-    """Raise the default tolerance to the round-off in H(V) itself, if ‖R‖ is down to that."""
-    x = best(run)
-    if run.options.tol is not None or "noise" in run.memory or x.error > 1e-7 * x.scale:
-        return False
-    V = run.layout.holding(x.V.local)
-    axpy(V, 4 * EPS, run.layout.random(x.k, 0, 6))
-    change = Iterate(run.problem, V).R
-    axpy(change, -1.0, x.R)
-    noise = 5 * run.layout.norm(change)
-    if x.error > noise:
-        return False
-    run.memory["noise"] = noise
-    run.notes.append("The default tolerance was raised to the round-off measured in H(V).")
-    run.stand_at(x)
-    return True
-
-
-def best(run: Run) -> Iterate:
-    """The iterate with the smallest residual, made orthonormal."""
-    assert run.best is not None
-    V = run.best.V
-    return Iterate(run.problem, run.layout.product(V, run.layout.normalizer(V)))
+    return run.energy_scale is not None or is_symmetric(x)
 
 
 def finished(x: Iterate) -> Iterate:

@@ -40,10 +40,9 @@ def random_iterate(problem: Problem, *key: int) -> Iterate:
 
 @dataclass
 class Neighbourhood:
-    """What iterates share while short steps join them: H(V) is then nearly the same at all."""
+    """What iterates share while short steps join them: one preconditioner will do for all."""
 
     travelled: float = 0.0
-    scale: float | None = None
 
 
 class Iterate:
@@ -105,29 +104,31 @@ class Iterate:
             raise NotFiniteError("the energy is not finite (NaN or inf)")
         return agreed(self.layout.comm, lambda: value)
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """The size of the terms that cancel in R, so that round-off leaves about ε × scale.
 
         It is the effect of H and G on noise that is as large as V in each row: a huge potential
         where V vanishes does not count.
         """
-        if self.neighbourhood.scale is None:
-            self.neighbourhood.scale = self._measure_scale()
-        return self.neighbourhood.scale
-
-    def _measure_scale(self) -> float:
-        V = self.V.local
-        z = self.layout.noise * np.sqrt(np.einsum("ij,ij->i", V, V) + 1e-6 * self.k / self.layout.n)
-        sizes = []
-        with self.layout.scratch(1, 2) as (Z, Y):
-            Z.flat[:] = z
+        layout, V, sizes = self.layout, self.V.local, []
+        with layout.scratch(1, 2) as (Z, Y):
+            Z.flat[:] = layout.noise * np.sqrt(np.einsum("ij,ij->i", V, V))
             for apply in self.operators:
                 apply(Z, Y)
                 sizes.append(Y.flat @ Y.flat)
-        H, *G = np.sqrt(total(self.layout.comm, sizes))
-        Lambda = np.linalg.norm(self.Lambda)
-        return float(H + Lambda * (G[0] / math.sqrt(self.k) if G else 1.0))
+        H, *G = np.sqrt(total(layout.comm, sizes))
+        scale = H + np.linalg.norm(self.Lambda) * (G[0] / math.sqrt(self.k) if G else 1.0)
+        return float(scale + self._least_scale() if self.error >= 1e-2 * scale else scale)
+
+    def _least_scale(self) -> float:
+        """For an H that vanishes along with R where V lives: its response, and its least row."""
+        layout = self.layout
+        E = layout.random(self.k, 0)
+        E.local[:] *= self.V.local * math.sqrt(layout.n)
+        rows = layout.image(self.evaluation.apply, layout.holding(layout.noise[:, None])).flat
+        least = -layout.max(-np.abs(rows[rows != 0]))
+        return layout.norm(layout.image(self.response, E)) + (least < math.inf and 1e-3 * least)
 
     @property
     def at_round_off(self) -> bool:
@@ -158,6 +159,18 @@ class Iterate:
             N = self.layout.normalizer(W) @ self.ritz[1]
             V = self.layout.product(W, N)
         return self._reached(V, length), N
+
+    def chord(self, y: Iterate) -> tuple[Block, Array]:
+        """The shortest S that leads to y's subspace, and N with (V + S) N = y.V."""
+        overlap = self.layout.gram(y.V, self.GV)
+        U, _, Wt = agreed(self.layout.comm, lambda: np.linalg.svd(overlap))
+        S = self.layout.product(y.V, U @ Wt)
+        axpy(S, -1.0, self.V)
+        return S, (U @ Wt).T
+
+    def slope(self, S: Block, N: Array) -> float:
+        """Of the energy along S, up to its scale, if this iterate is (V + tS) N."""
+        return float((self.layout.gram(S, self.R) * N).sum())
 
     def rotated(self, Q: Array) -> Iterate:
         V = self.layout.product(self.V, Q)

@@ -9,18 +9,14 @@ import numpy as np
 
 from ..backend import PETSc, logged
 from ..linalg import dense
-from ..linalg.blocks import Block, Operator
-from ..linalg.matrices import gershgorin
+from ..linalg.blocks import Block, Operator, identity
+from ..linalg.matrices import as_general, gershgorin
 from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
 from ..parallel import Array, agreed, largest
 from ..problem import Evaluation
 from .iterate import Iterate, Neighbourhood
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
-
-
-def identity(R: Block, Z: Block, shifts: Array | None = None) -> None:
-    Z.local[:] = R.local
 
 
 class Preconditioning:
@@ -101,7 +97,7 @@ def _multigrid(x: Iterate, lowest: float, margin: float, spread: float) -> Shift
     H, G = x.evaluation.matrix(), x.evaluation.matrix_G() if x.generalized else None
     if H is None:
         return identity
-    layout = x.layout
+    layout, H, G = x.layout, as_general(H), None if G is None else as_general(G)
     noise, image = layout.noise.copy(), np.empty(layout.size)
     safe = gershgorin(layout, H, x.sign)
     if x.generalized:

@@ -98,6 +98,12 @@ class Run:
         if self.best is None or x.residual < self.best.residual:
             self.best = self.summary(x)
 
+    def at_best(self) -> Iterate:
+        """The iterate with the smallest residual, made orthonormal."""
+        assert self.best is not None
+        V = self.best.V
+        return Iterate(self.problem, self.layout.product(V, self.layout.normalizer(V)))
+
     def summary(self, x: Iterate) -> Summary:
         return Summary(x.V, x.Lambda, x.ritz[0], x.residual, self.tolerance(x), x.energy)
 

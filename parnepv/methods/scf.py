@@ -7,10 +7,10 @@ import math
 import numpy as np
 
 from ..backend import logged
-from ..linalg.blocks import EPS, Block, Operator, add_product, axpy
+from ..linalg.blocks import EPS, Block, Operator, add_product
 from ..linalg.eigen import is_small, lowest_pairs
 from ..linalg.eps import Eigenpairs, EigensolverError
-from ..parallel import Array, agreed
+from ..parallel import Array
 from ..result import Reason
 from .diis import Diis
 from .iterate import Iterate
@@ -49,7 +49,8 @@ class Scf:
 
         After a plain step Λ holds the eigenvalues of the old H, as in the paper.
         """
-        tol = tol or max(ACCURACY * x.error, 4 * EPS * x.scale) / math.sqrt(x.k)
+        needed = max(self.run.target(x) / 10, 4 * EPS * x.scale)
+        tol = tol or max(ACCURACY * x.error, needed) / math.sqrt(x.k)
         try:
             pairs = self.eigenpairs(x, x.k, tol)
             V = x.layout.orthonormalized(x.layout.holding(pairs.vectors.local[:, : x.k]))
@@ -105,14 +106,10 @@ def _line_search(x: Iterate, y: Iterate) -> Iterate:
 
     The slopes ⟨R, S⟩ show that long after the differences in energy have sunk below round-off.
     """
-    layout, level = x.layout, x.sign * (x.energy or 0.0)
-    overlap = layout.gram(y.V, x.GV)
-    U, _, Wt = agreed(layout.comm, lambda: np.linalg.svd(overlap))
-    S, N, t = layout.product(y.V, U @ Wt), (U @ Wt).T, 1.0
-    axpy(S, -1.0, x.V)
-    fall = -x.sign * layout.dot(x.R, S)
+    (S, N), t, level = x.chord(y), 1.0, x.sign * (x.energy or 0.0)
+    fall = -x.sign * x.layout.dot(x.R, S)
     for _ in range(40):
-        rise = x.sign * float((layout.gram(S, y.R) * N).sum())
+        rise = x.sign * y.slope(S, N)
         worse = x.sign * (y.energy or 0.0) > level + 1e-12 * abs(level)
         if not worse and (rise <= fall / 2 or fall <= 0):
             return y

@@ -9,12 +9,12 @@ from .convergence import converge
 from .iterate import Iterate, random_iterate
 from .run import Halt, Run
 from .scf import Scf
-from .trust_region import descend
+from .trust_region import descend, fall_between
 from .verification import Directions, Verdict, verify
 
 MAX_ESCAPES = 8
 MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
-_LASTING = ("start", "first_step", "escapes", "swaps", "verdict", "rank", "noise")
+_LASTING = ("start", "first_step", "escapes", "swaps", "verdict", "noise")
 
 
 def search(run: Run) -> tuple[Iterate, Verdict]:
@@ -44,8 +44,7 @@ def _settle(run: Run) -> None:
         converge(run)
         verdict, directions = _verified(run)
         if auto and verdict.too_loose and run.tol is not None:
-            _polish(run)
-            verdict, directions = _verified(run)
+            verdict, directions = _polished(run) or (verdict, directions)
         improved = _keep(run, verdict)
         if not auto or not _leave(run, verdict, directions, improved):
             return
@@ -69,38 +68,54 @@ def _verified(run: Run) -> tuple[Verdict, Directions]:
         run.verify_seconds += time.perf_counter() - began
 
 
-def _polish(run: Run) -> None:
-    """Go on to the default tolerance, at which the sign of the curvature is clear."""
-    run.tol = None
+def _polished(run: Run) -> tuple[Verdict, Directions] | None:
+    """Go on to the default tolerance, at which the signs are clear; or stay, if that fails."""
+    converged, run.tol = run.current, None
     try:
         converge(run)
+    except Halt as halt:
+        if halt.reason.resumable:
+            raise
+        run.stand_at(converged)
+        return None
     finally:
         run.tol = run.options.tol
+    return _verified(run)
 
 
-def _level(run: Run, x: Iterate) -> float:
-    """What is to be low: the energy, or without one the sum of the eigenvalues."""
-    if x.energy is None:
-        return x.sign * float(x.ritz[0].sum())
-    return x.sign * x.energy / (run.energy_scale or 1.0)
+def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
+    """By how much x is worse than y, or 0 if round-off could explain that.
+
+    That is in the energy, given or implied by a symmetric 𝒥; else in the sum of the eigenvalues.
+    """
+    if x.energy is not None and y.energy is not None:
+        unit = x.sign / (run.energy_scale or 1.0)
+        excess, noise = unit * (x.energy - y.energy), 1e-12 * abs(unit * x.energy)
+    elif symmetric and not x.generalized:
+        excess, noise = fall_between(x, y), 1e-9 * x.scale
+    else:
+        excess, noise = x.sign * (x.ritz[0].sum() - y.ritz[0].sum()), 1e-11 * x.scale / x.mass
+    return float(excess) if abs(excess) > noise else 0.0
 
 
 def _keep(run: Run, verdict: Verdict) -> bool:
     """Keep the current solution if it is the best so far.
 
-    With an energy that decides, and a tie goes to a stable solution. Without one, a stable
-    solution comes first, then one at the wanted end of the spectrum, then the lower level.
+    A given energy decides, and a tie goes to a stable solution. Without one, what is no saddle
+    comes first, and then what is at the wanted end of the spectrum.
     """
     x = run.current
-    level, doubtful = _level(run, x), not verdict.stable
-    faults = [verdict.stable is False, verdict.wrong_end] if x.energy is None else []
+
+    def faults(found: Verdict) -> list[bool]:
+        return [found.stable is False, found.wrong_end] if x.energy is None else []
+
     if run.kept is not None:
-        old_faults, old_level, old_doubtful = run.memory["rank"]
-        tied = old_level if abs(level - old_level) <= 1e-12 * abs(level) else level
-        if (faults, tied, doubtful) >= (old_faults, old_level, old_doubtful):
+        old = Verdict(**run.memory["verdict"])
+        symmetric = run.memory.get("descends") or verdict.curvature is not None
+        excess = _above(run, x, Iterate(run.problem, run.kept), symmetric)
+        if (faults(verdict), excess, not verdict.stable) >= (faults(old), 0.0, not old.stable):
             return False
-    run.kept = x.V
-    run.memory.update(rank=[faults, level, doubtful], verdict=asdict(verdict))
+    run.kept, run.memory["verdict"] = x.V, asdict(verdict)
     return True
 
 
@@ -130,11 +145,9 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
     again = not run.memory.get("descends") and swaps < MAX_SWAPS
     if not verdict.wrong_end or not (improved or again):
         return None
-    if verdict.stable is False and run.memory.get("descends") and x.energy is None and swaps:
-        return None
     V = Scf(run, hint=directions.missed).advance(x, tol=1e-6 * x.scale)[0].V
     y = Iterate(run.problem, V)
-    if verdict.stable is False and x.energy is not None and _level(run, y) >= _level(run, x):
+    if verdict.stable is False and not x.generalized and _above(run, x, y, True) <= 0:
         return None
     run.memory["swaps"] = swaps + 1
     return y

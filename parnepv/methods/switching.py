@@ -14,6 +14,7 @@ import numpy as np
 from ..result import Reason
 from .iterate import Iterate
 from .newton import Newton
+from .noise import tolerate_noise
 from .run import Halt, Run
 from .scf import Scf
 
@@ -40,6 +41,8 @@ def switching(run: Run) -> None:
             raise Halt(Reason.STAGNATED, "the residual has stopped falling, close to round-off")
         run.stand_at(y if run.converged(y) else last)
         memory["round"] += 1
+        if not run.converged(run.current):
+            tolerate_noise(run)
 
 
 def _scf_stage(run: Run, number: int) -> Iterate:

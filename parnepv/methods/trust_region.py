@@ -13,11 +13,9 @@ import math
 import numpy as np
 
 from ..backend import logged
-from ..linalg.blocks import EPS, Block
+from ..linalg.blocks import EPS, Block, identity
 from ..linalg.cg import Descent, truncated_cg
-from ..parallel import Array
 from .iterate import Iterate
-from .preconditioning import identity
 from .run import Patience, Run
 
 FIRST_RADIUS = 0.5
@@ -125,11 +123,16 @@ def descend(
     y, N = x.moved(S, t, length)
     if (measured := _measured_fall(run, x, y, expected)) is not None:
         return y, measured
-
-    def slope(z: Iterate, N: Array) -> float:
-        return float((x.layout.gram(S, z.R) * N).sum())
-
-    mean = (x.layout.dot(S, x.R) + slope(y, N)) / 2
+    mean = (x.layout.dot(S, x.R) + y.slope(S, N)) / 2
     if length > 1e-4:  # Simpson's rule in place of the trapezoid
-        mean = (mean + 2 * slope(*x.moved(S, t / 2))) / 3
+        middle, N = x.moved(S, t / 2)
+        mean = (mean + 2 * middle.slope(S, N)) / 3
     return y, -x.sign * t * mean
+
+
+def fall_between(x: Iterate, y: Iterate) -> float:
+    """The fall in energy from x to a y at any distance, by Gauss quadrature of the slope."""
+    S = x.chord(y)[0]
+    nodes, weights = np.polynomial.legendre.leggauss(16)
+    points = (x.moved(S, (t + 1) / 2) for t in nodes)
+    return float(-x.sign * weights @ [z.slope(S, N) for z, N in points] / 2)

@@ -1,8 +1,6 @@
 """Is a converged V the wanted end of H(V)'s spectrum, and is it a local optimum?
 
-The gap and the curvature are each the lowest eigenvalue θ of an operator on the complement of
-span V. The eigensolver gets the operator plus the threshold τ below which θ counts as zero, and a
-relative tolerance: it stops as soon as its residual shows on which side of −τ the value lies.
+The gap and the curvature are each the lowest eigenvalue of an operator on the complement of span V.
 """
 
 from __future__ import annotations
@@ -15,15 +13,13 @@ import scipy.linalg
 
 from ..backend import logged
 from ..linalg.blocks import Block, Operator, add_product, axpy
+from ..linalg.complement import Complement
+from ..linalg.eigen import shifted
 from ..linalg.eps import EigensolverError
-from ..linalg.mode import lowest_mode
 from ..parallel import agreed
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf
-
-RTOL = 0.02
-LARGE, LARGE_RTOL = 10**5, 0.15  # with this many unknowns, stop once the verdict is safe
 
 
 @dataclass
@@ -33,7 +29,7 @@ class Verdict:
     stable: bool | None = None
     flat: bool | None = None
     wrong_end: bool = False
-    too_loose: bool = False  # the residual leaves the sign of the curvature open
+    too_loose: bool = False  # the residual leaves a sign open
     failed: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -68,24 +64,28 @@ def _thresholds(x: Iterate, exact: bool = True) -> tuple[float, float]:
 
 
 def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -> None:
-    zero = _thresholds(x)[1] / x.mass
-    last = x.ritz[0][-1:]
+    zero, unclear = (threshold / x.mass for threshold in _thresholds(x))
+    last, vector = x.ritz[0][-1:], None
     if x.generalized:
-        gap = _pencil_gap(run, x, zero)
+        gap = _pencil_gap(run, x, unclear)
     else:
         K = run.preconditioning.for_eigenpairs(x, last)
-        A, shift = x.oriented(x.evaluation.apply), x.sign * last[0]
-        gap, vector = _lowest_outside(run, x, x.V, A, K, 1, shift, zero, "gap_")
-        directions.missed = vector if gap < -zero else None
-    verdict.gap, verdict.wrong_end = gap, gap < -zero
+        outside = Complement(x.layout, x.V, 1, x.oriented(x.evaluation.apply), K)
+        value, vector = outside.lowest(x.sign * last[0] - zero, "gap_", run.options.seed, run.poll)
+        gap = float(value - x.sign * last[0])
+    verdict.gap, verdict.wrong_end = gap, gap < -unclear
     if verdict.wrong_end:
+        directions.missed = vector
         verdict.notes.append(
             f"The gap is negative: V does not hold the {x.k} {x.problem.which} eigenvalues of H(V)."
         )
-    elif gap <= zero:
+    elif abs(gap) <= zero:
         verdict.notes.append(
             "The gap is zero: k splits a repeated eigenvalue of H(V), which does not determine V."
         )
+    elif gap <= unclear:
+        verdict.too_loose = True
+        verdict.notes.append("The residual is too large to tell the sign of the gap: lower tol.")
     elif math.isinf(gap):
         verdict.notes.append("The gap is infinite: the pencil has no further finite eigenvalue.")
 
@@ -108,23 +108,26 @@ def _pencil_gap(run: Run, x: Iterate, zero: float) -> float:
 
 
 def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -> None:
-    normal, hessian = _hessian(x)
+    normal, hessian = _hessian(x, x.linearized)
     known = run.energy_scale is not None and not x.generalized
-    if hessian is None or not (known or is_symmetric(x, normal, hessian)):
+    if hessian is None or not (known or is_symmetric(x)):
         cause = "the linearisation is not symmetric" if hessian else "VᵀGV is not positive definite"
         verdict.notes.append(f"Stability is not defined: {cause}, so V optimises no energy.")
         return
     zero, unclear = _thresholds(x, x.exact)
     K = run.preconditioning.for_newton(x)
-    A = x.oriented(hessian)
-    theta, vector = _lowest_outside(run, x, normal, A, K, x.k, 0.0, zero, "curvature_")
-    verdict.curvature, verdict.too_loose = theta, zero < abs(theta) <= unclear
-    optimum = "local minimum" if x.sign > 0 else "local maximum"
-    if verdict.too_loose and theta < 0:
-        verdict.failed = True
-        verdict.notes.append("The curvature is within the residual's reach of zero: lower tol.")
+    outside = Complement(x.layout, normal, x.k, x.oriented(hessian), K)
+    theta, vector = outside.lowest(-zero, "curvature_", run.options.seed, run.poll)
+    verdict.curvature = theta
+    if zero < abs(theta) <= unclear:
+        verdict.failed = verdict.too_loose = True
+        verdict.notes.append("The residual is too large to tell the curvature's sign: lower tol.")
         return
-    verdict.stable, verdict.flat = theta >= -zero, abs(theta) <= unclear
+    if theta < 0 and x.generalized and not verdict.wrong_end and _indefinite(run, x, normal, zero):
+        verdict.notes.append("Stability is not defined: the pencil (H, G) is not definite.")
+        return
+    optimum = "local minimum" if x.sign > 0 else "local maximum"
+    verdict.stable, verdict.flat = theta >= -zero, abs(theta) <= zero
     if not verdict.stable:
         directions.downhill = vector
         verdict.notes.append(f"The curvature is negative: V is a saddle point, not a {optimum}.")
@@ -136,13 +139,22 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         )
 
 
-def _hessian(x: Iterate) -> tuple[Block, Operator | None]:
+def _indefinite(run: Run, x: Iterate, normal: Block, zero: float) -> bool:
+    """Whether H − λₖG is negative outside V. With no negative gap, that is on G's null space."""
+    (H, G), last = x.operators, x.ritz[0][-1:]
+    A, K = x.oriented(shifted(x.layout, H, G, last[0])), run.preconditioning.for_eigenpairs(x, last)
+    outside = Complement(x.layout, normal, 1, A, K)
+    return outside.lowest(-zero, "gap_", run.options.seed, run.poll)[0] < -zero
+
+
+def _hessian(x: Iterate, terms: Operator) -> tuple[Block, Operator | None]:
     """An orthonormal N, and an operator that is 𝒥 once projected on the complement of span N.
 
     For a pencil, N spans G V, and 𝒥 acts on changes of the G-orthonormal eigenvectors V C.
+    ``terms`` is all of the derivative of R, or a part.
     """
     if not x.generalized:
-        return x.V, x.linearized
+        return x.V, terms
     try:
         C = agreed(x.layout.comm, lambda: scipy.linalg.eigh(x.sign * x.VHV, x.VGV)[1])
         normal = x.layout.orthonormalized(x.GV)
@@ -154,23 +166,24 @@ def _hessian(x: Iterate) -> tuple[Block, Operator | None]:
         with x.layout.scratch(x.k, 2) as (dV, W):
             add_product(dV, E, inverse, keep=0.0)
             x.project(dV)
-            x.linearized(dV, W)
+            terms(dV, W)
             add_product(W, x.GV, -x.VGV_inverse @ x.layout.gram(x.V, W))
             add_product(Y, W, C, keep=0.0)
 
     return normal, apply
 
 
-def is_symmetric(x: Iterate, normal: Block, A: Operator) -> bool:
-    """Compare ⟨F, A E⟩ with ⟨E, A F⟩ on the complement of ``normal``.
+def is_symmetric(x: Iterate) -> bool:
+    """Compare ⟨F, A E⟩ with ⟨E, A F⟩, where A is the part of 𝒥 that comes from L_H and L_G.
 
-    E is noise, and F the response of H to it. That is where an asymmetry of low rank lies, which
-    two random directions in a large space would hardly show.
+    E is noise, and F the response to it. That is where an asymmetry of low rank lies, which two
+    random directions in a large space would hardly show.
     """
-    layout = x.layout
+    layout, (normal, A) = x.layout, _hessian(x, x.response)
+    assert A is not None
     E = layout.random(x.k, 0, 2)
     layout.project(E, normal)
-    F = layout.image(x.response, E)
+    F = layout.image(A, E)
     layout.project(F, normal)
     response = layout.norm(F)
     if response > 0:
@@ -180,45 +193,3 @@ def is_symmetric(x: Iterate, normal: Block, A: Operator) -> bool:
     forward, backward = layout.dot(F, layout.image(A, E)), layout.dot(E, layout.image(A, F))
     noise = (1e-13 if x.exact else 1e-9) * x.scale / math.sqrt(layout.n)
     return abs(forward - backward) <= 1e-5 * response + noise
-
-
-def _lowest_outside(
-    run: Run,
-    x: Iterate,
-    normal: Block,
-    A: Operator,
-    K: Operator,
-    columns: int,
-    shift: float,
-    zero: float,
-    prefix: str,
-) -> tuple[float, Block]:
-    """The lowest eigenpair of A − shift on blocks orthogonal to ``normal``."""
-    layout, aside = x.layout, 0.0
-
-    def operator(E: Block, Y: Block) -> None:
-        nonlocal aside
-        inside = layout.gram(normal, E)
-        if np.abs(inside).max() > 1e-12:  # seldom, since the preconditioner projects
-            add_product(E, normal, -inside)
-        A(E, Y)
-        axpy(Y, zero - shift, E)
-        aside = aside or 2 * layout.norm(Y)  # lifts span N above the start's Rayleigh quotient
-        add_product(Y, normal, aside * inside - layout.gram(normal, Y))
-
-    def preconditioner(R: Block, Z: Block) -> None:
-        K(R, Z)
-        layout.project(Z, normal)
-
-    start = layout.random(columns, run.options.seed, 4)
-    layout.project(start, normal)
-    with layout.scratch(columns, 2) as (W, _):  # both stay with the layout for the eigensolver
-        preconditioner(start, W)
-        preconditioner(W, start)
-    start.local[:] /= layout.norm(start)
-    rtol = LARGE_RTOL if columns > 1 and layout.n * columns >= LARGE else RTOL
-    mode = lowest_mode(
-        layout, operator, preconditioner, start, rtol=rtol, prefix=prefix, poll=run.poll
-    )
-    layout.project(mode.vectors, normal)
-    return float(mode.values[0] - zero), mode.vectors

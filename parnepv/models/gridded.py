@@ -35,11 +35,16 @@ def per_axis(name: str, values: Any, dimensions: int) -> list[Any]:
     return given * (dimensions // len(given))
 
 
+def _side(length: Any) -> float:
+    """Within a range that keeps 1/h² in the preconditioner's single precision."""
+    return number("box", positive("box", length), 1e-12, 1e12)
+
+
 def make_grid(comm: Comm | None, dimensions: int, points: Any, box: Any = None) -> Grid:
     if isinstance(points, Grid):
         return points
     shape = [whole("grid", m) for m in per_axis("grid", points, dimensions)]
-    sides = None if box is None else [positive("box", L) for L in per_axis("box", box, dimensions)]
+    sides = None if box is None else [_side(L) for L in per_axis("box", box, dimensions)]
     require_indexable(int(np.prod(shape, dtype=object)), "the number of grid points")
     return Grid(as_mpi(comm), shape, sides)
 

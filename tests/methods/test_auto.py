@@ -18,7 +18,7 @@ from families import (
 )
 
 from parnepv import Problem, solve
-from parnepv.models import KohnSham1D, KohnSham3D
+from parnepv.models import GrossPitaevskii, KohnSham1D, KohnSham3D
 
 
 @pytest.mark.ranks
@@ -96,11 +96,32 @@ def test_the_default_preconditioner_tames_a_stiff_problem(n, form):
     assert sum(step.inner for step in result.history) < 100
 
 
-def test_the_default_tolerance_allows_for_a_noisy_h():
+@pytest.mark.parametrize("spoil, reached", [(lambda A: (A + 1e5) - 1e5, 1e-10), (np.float32, 1e-6)])
+def test_the_default_tolerance_allows_for_a_noisy_h(spoil, reached):
     H = ks1d(0.5)
-    result = solve(Problem.from_function(lambda V: (H(V) + 1e5) - 1e5, 10, 2))
+    result = solve(Problem.from_function(lambda V: spoil(H(V)), 10, 2))
     assert result.converged
-    assert dense_residual(H, result.gather()) < 1e-10
+    assert dense_residual(H, result.gather()) < reached
+
+
+@pytest.mark.parametrize("wall", [1e8, 1e13, 1e16, 1e20])
+def test_a_huge_entry_loosens_neither_tolerance_nor_verdict(wall):
+    x = np.linspace(-1, 1, 64)[1:-1]
+    inside = np.abs(x) <= 0.7
+    result = solve(GrossPitaevskii(1, 62, 2, 10, potential=wall * ~inside))
+    smaller = solve(GrossPitaevskii(1, inside.sum(), 2 * (inside.sum() + 1) / 63, 10, trap=0))
+    assert result.converged
+    assert result.energy == pytest.approx(smaller.energy, rel=1e-5)
+    A, (w, U) = line(50), np.linalg.eigh(line(49))
+    A[0, 0] = wall
+    result = solve(Problem.from_function(A, 50, 1), initial=np.r_[0, U[:, 1]])
+    assert not result.stable or result.eigenvalues == pytest.approx(w[:1])
+
+
+def test_a_solution_at_which_h_vanishes():
+    result = solve(Problem.from_function(np.diag(np.arange(9.0)), 9, 1), initial=np.ones(9))
+    assert (result.stable, result.gap) == (True, pytest.approx(1))
+    assert len(result.history) < 15
 
 
 @pytest.mark.parametrize("method", ["auto", "newton", "scf"])

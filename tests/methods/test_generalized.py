@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-import scipy.io
 import scipy.linalg
 import scipy.sparse as sp
 from expected import LUND_PENCIL
-from families import density
+from families import density, line
 
 from parnepv import Problem, solve
+from parnepv.io.matrices import open_matrix
 
 pytestmark = [pytest.mark.ranks, pytest.mark.parametrize("method", ["auto", "newton", "scf"])]
 
@@ -49,6 +49,13 @@ def test_the_largest_of_a_pencil_from_a_wrong_start(method):
         assert (result.reason, result.stable) == ("converged_to_saddle", False)
 
 
+def test_an_indefinite_pencil_has_no_verdict_on_stability(method):
+    H, G = line(10), np.diag(np.arange(10) < 5) * 1.0
+    result = solve(Problem.from_function(H, 10, 2, G=G, which="largest"), method=method)
+    assert result.eigenvalues == pytest.approx(1 / scipy.linalg.eigvalsh(G, H)[5:7])
+    assert (result.reason, result.stable) == ("converged", None)
+
+
 def test_too_few_finite_eigenvalues_are_named(method):
     problem = Problem.from_function(
         np.diag(np.arange(1.0, 9)), 8, 3, G=np.diag(np.arange(8) < 2) * 1.0
@@ -59,7 +66,9 @@ def test_too_few_finite_eigenvalues_are_named(method):
 
 
 def test_the_lund_pencil(method, data):
-    H, G = (scipy.io.mmread(data / "matrices" / name) for name in ("LUNDA.mtx", "lund_b.mtx"))
+    H, G = (
+        open_matrix(data / "matrices" / name).rows(0, 147) for name in ("LUNDA.mtx", "lund_b.mtx")
+    )
     result = solve(Problem.from_function(lambda V: H, 147, 3, G=lambda V: G), method=method)
     assert result.converged
     assert result.eigenvalues == pytest.approx(LUND_PENCIL, rel=1e-8)

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from expected import KS3D_MINIMA, KS3D_SADDLES
 from families import cycle, dense_gap, dense_jacobian, density, ks3d, line, sine_products, sym
 
 from parnepv import Problem, solve
 from parnepv.backend import PETSc
-from parnepv.models import KohnSham3D
+from parnepv.models import KohnSham1D, KohnSham3D
 
 MODES = [(1, 1, 1), (2, 1, 1), (1, 2, 1), (1, 1, 2), (2, 2, 1), (2, 1, 2), (1, 2, 2), (3, 1, 1)]
 
@@ -113,6 +114,26 @@ def test_an_eigensolver_that_runs_out_is_no_pass(name):
     assert any("ran out of iterations" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("n, k", [(1000, 1), (20_000, 1), (60_000, 2)])
+@pytest.mark.parametrize("hidden", [-0.5, -1e-3])
+def test_one_low_mode_under_a_tight_cluster_is_found(n, k, hidden):
+    """Noise is already almost an eigenvector of the cluster."""
+    d = 1 + np.linspace(0, 0.01, n)
+    d[:k], d[n // 2] = 0.0, hidden
+    problem = Problem.from_function(sp.diags(d), n, k)
+    for seed in range(3):
+        result = solve(problem, method="scf", initial=np.eye(n, k), precondition=False, seed=seed)
+        assert result.stable is False
+        assert (result.gap, result.curvature) == pytest.approx((hidden, hidden), rel=0.05)
+
+
+def test_a_loose_tolerance_claims_nothing_that_it_cannot_tell():
+    result = solve(KohnSham1D(10, 2, 0.5), method="scf", tol=0.1)
+    assert (result.reason, result.stable, result.flat) == ("converged_unverified", None, None)
+    assert not any("is zero" in note for note in result.notes)
+    assert solve(KohnSham1D(10, 2, 0.5), tol=0.2, max_iter=2).converged
+
+
 def test_a_loose_tolerance_passes_no_saddle():
     problem, sines = KohnSham3D(12, 8), sine_products(12, MODES)
     minimum = solve(problem).energy
@@ -120,6 +141,18 @@ def test_a_loose_tolerance_passes_no_saddle():
     assert loose.energy > minimum + 1e-5
     assert not loose.stable
     assert solve(problem, initial=sines, tol=1e-3).energy == pytest.approx(minimum, abs=1e-5)
+
+
+def test_starts_are_ranked_by_the_energy_even_if_it_is_not_given():
+    def energy(V):
+        return np.sum(V * (line(10) @ V)) - 2 * np.sum(V**4)
+
+    problems = (
+        Problem.from_function(lambda V: line(10) - 4 * np.diag(density(V)), 10, 1, energy=given)
+        for given in (energy, None)
+    )
+    with_energy, without = (solve(problem, starts=12) for problem in problems)
+    assert energy(without.gather()) == pytest.approx(with_energy.energy, abs=1e-8)
 
 
 @pytest.mark.ranks

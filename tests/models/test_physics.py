@@ -26,7 +26,14 @@ SMALL = {
 @pytest.mark.parametrize("name", SMALL)
 def test_derivative_adjoint_and_energy_match_finite_differences(name):
     findings = {finding.name: finding.error for finding in check(SMALL[name]()).findings}
-    assert set(findings) == {"symmetry of H", "invariance", "derivative", "adjoint", "energy"}
+    assert set(findings) == {
+        "symmetry of H",
+        "invariance",
+        "independence",
+        "derivative",
+        "adjoint",
+        "energy",
+    }
     assert max(findings.values()) < 1e-5
 
 

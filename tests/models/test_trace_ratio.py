@@ -35,7 +35,7 @@ def test_the_aligned_derivative_and_its_adjoint(alpha, rank):
     M, N = rng.standard_normal((2, 9, 9))
     D = rng.standard_normal((9, rank)) @ rng.standard_normal((rank, 3))
     report = check(TraceRatio(sym(M), N @ N.T + np.eye(9), D, k=3, alpha=alpha))
-    assert len(report.findings) == 5
+    assert len(report.findings) == 6
     assert max(finding.error for finding in report.findings) < 1e-6
 
 

@@ -1,0 +1,119 @@
+"""The lowest eigenvalue of a symmetric operator outside a subspace, to compare with a bound.
+
+A small residual shows only that a value is near some eigenvalue, and noise holds just 1/√N of the
+lowest mode. So CG first solves (A − bound) X = noise. While it meets no negative curvature, its
+residual keeps all that the noise has of any mode below the bound; once that residual is well under
+1/√N, there is no such mode. Either way X is rich in the lowest modes, and RQCG starts from it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .blocks import Block, Layout, Operator, add_product, axpy, identity
+from .cg import UNBOUNDED, Descent, truncated_cg
+from .eps import EigensolverError
+from .mode import lowest_mode
+
+MAX_ITER = 3000
+LARGE = 10**5  # unknowns, from which a block of several columns gets the looser tolerances
+CG_TOL, LOOSE_CG_TOL = 0.01, 0.3  # in units of 1/√N
+RTOL, LOOSE_RTOL = 0.02, 0.2  # of RQCG's residual, relative to the distance from the bound
+
+
+@dataclass
+class Complement:
+    """A, with the preconditioner K, on blocks of ``columns`` that are orthogonal to ``normal``."""
+
+    layout: Layout
+    normal: Block
+    columns: int
+    A: Operator
+    K: Operator
+
+    def lowest(
+        self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
+    ) -> tuple[float, Block]:
+        layout, size = self.layout, self.layout.n * self.columns
+        loose = self.columns > 1 and size >= LARGE
+        tol = (LOOSE_CG_TOL if loose else CG_TOL) / math.sqrt(layout.n)
+        start, found = self._solve_for_noise(bound, tol, seed, poll)
+        layout.reclaim()
+        with layout.scratch(self.columns, 2) as (W, _):  # both are kept for the eigensolver
+            W.local[:] = start.local / (layout.norm(start) or 1.0)
+            if found.on_boundary:
+                start.local[:] = W.local
+            else:
+                self._precondition(W, start)
+                start.local[:] /= layout.norm(start)
+        mode = lowest_mode(
+            layout,
+            self._lifted(bound),
+            self._precondition,
+            start,
+            rtol=LOOSE_RTOL if loose else RTOL,
+            prefix=prefix,
+            max_iter=MAX_ITER,
+            poll=poll,
+        )
+        if mode.values[0] > 0 and found.iterations >= MAX_ITER:
+            raise EigensolverError(f"CG ran out of iterations after {MAX_ITER}")
+        self._project(mode.vectors)
+        return float(mode.values[0] + bound), mode.vectors
+
+    def _project(self, X: Block) -> None:
+        self.layout.project(X, self.normal)
+
+    def _precondition(self, R: Block, Z: Block) -> None:
+        self.K(R, Z)
+        self._project(Z)
+
+    def _shifted(self, bound: float) -> Operator:
+        def apply(E: Block, Y: Block) -> None:
+            self.A(E, Y)
+            axpy(Y, -bound, E)
+
+        return apply
+
+    def _solve_for_noise(
+        self, bound: float, tol: float, seed: int, poll: Callable[[], None]
+    ) -> tuple[Block, Descent]:
+        """The solution, or a direction of negative curvature. An indefinite K is given up."""
+        noise, X = self.layout.random(self.columns, seed, 4), self.layout.block(self.columns)
+        self._project(noise)
+        while True:
+            found = truncated_cg(
+                self.layout,
+                self._shifted(bound),
+                noise,
+                X,
+                sign=1.0,
+                project=self._project,
+                K=self.K,
+                radius=UNBOUNDED,
+                tol=tol,
+                max_iter=MAX_ITER,
+                poll=poll,
+            )
+            if found.definite or self.K is identity:
+                return X, found
+            self.K = identity
+
+    def _lifted(self, bound: float) -> Operator:
+        """A − bound on all blocks, with span ``normal`` above the first one's Rayleigh quotient."""
+        layout, normal, shifted, height = self.layout, self.normal, self._shifted(bound), 0.0
+
+        def apply(E: Block, Y: Block) -> None:
+            nonlocal height
+            inside = layout.gram(normal, E)
+            if np.abs(inside).max() > 1e-12:  # seldom, since the preconditioner projects
+                add_product(E, normal, -inside)
+            shifted(E, Y)
+            height = height or 2 * layout.norm(Y) / layout.norm(E)
+            add_product(Y, normal, height * inside - layout.gram(normal, Y))
+
+        return apply
