@@ -20,9 +20,11 @@ from .eps import EigensolverError
 from .mode import lowest_mode
 
 MAX_ITER = 3000
-LARGE = 10**5  # unknowns, from which a block of several columns gets the looser tolerances
-CG_TOL, LOOSE_CG_TOL = 0.01, 0.3  # in units of 1/√N
-RTOL, LOOSE_RTOL = 0.02, 0.2  # of RQCG's residual, relative to the distance from the bound
+
+# The tolerances by the number of unknowns: digits that a verdict does not need are cheap only in
+# small problems. CG's is in units of 1/√N, and RQCG's relative to the distance from the bound.
+CG_TOL = (1e4, 2.5e5), (0.01, 0.3)
+RTOL = (1e5, 2e6), (0.02, 0.6)
 
 
 @dataclass
@@ -39,8 +41,7 @@ class Complement:
         self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
     ) -> tuple[float, Block]:
         layout, size = self.layout, self.layout.n * self.columns
-        loose = self.columns > 1 and size >= LARGE
-        tol = (LOOSE_CG_TOL if loose else CG_TOL) / math.sqrt(layout.n)
+        tol = np.interp(size, *CG_TOL) / math.sqrt(layout.n)
         start, found = self._solve_for_noise(bound, tol, seed, poll)
         layout.reclaim()
         with layout.scratch(self.columns, 2) as (W, _):  # both are kept for the eigensolver
@@ -55,7 +56,7 @@ class Complement:
             self._lifted(bound),
             self._precondition,
             start,
-            rtol=LOOSE_RTOL if loose else RTOL,
+            rtol=min(np.interp(size, *RTOL), 0.2 if found.on_boundary else 1.0),
             prefix=prefix,
             max_iter=MAX_ITER,
             poll=poll,
