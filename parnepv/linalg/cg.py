@@ -7,10 +7,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..parallel import total
 from .blocks import Block, Layout, Operator, axpy, local_dot
 
+_PIECE = 2**14  # entries of a block that stay in cache
 UNBOUNDED = 1e100  # a radius that only negative curvature reaches
 
 
@@ -45,24 +47,23 @@ def truncated_cg(
     with layout.scratch(S.local.shape[1], 3) as (R, D, W):
         np.multiply(G.local, -sign, out=R.local)
         S.local[:] = 0.0
-        decrease = ss = rz = 0.0
+        decrease = ss = rz = alpha = 0.0
+        on_boundary, definite = False, True
         for iteration in range(1, max_iter + 1):
             poll()
             K(R, W)
             project(W)
             previous, rz = rz, layout.dot(R, W)
             if rz <= 0:
-                return Descent(iteration, decrease, math.sqrt(ss), False, definite=False)
-            if iteration > 1:
-                axpy(W, rz / previous, D)
+                definite = False
+                break
+            lengths = _advance_and_turn(S, D, W, alpha, rz / previous if iteration > 1 else 0.0)
             D, W = W, D
             A(D, W)
-            products = sign * local_dot(D, W), local_dot(S, D), local_dot(D, D)
-            curvature, sd, dd = total(layout.comm, products).tolist()
+            curvature, sd, dd = total(layout.comm, (sign * local_dot(D, W), *lengths)).tolist()
             to_boundary = (math.sqrt(sd * sd + dd * max(radius**2 - ss, 0.0)) - sd) / dd
             on_boundary = curvature * to_boundary <= rz
             alpha = to_boundary if on_boundary else rz / curvature
-            axpy(S, alpha, D)
             decrease += alpha * (rz - alpha * curvature / 2)
             ss += alpha * (2 * sd + alpha * dd)
             if on_boundary:
@@ -71,7 +72,27 @@ def truncated_cg(
             project(R)
             if layout.norm(R) <= tol:
                 break
-    return Descent(iteration, decrease, math.sqrt(ss), on_boundary)
+        if alpha:
+            axpy(S, alpha, D)
+    return Descent(iteration, decrease, math.sqrt(ss), on_boundary, definite)
+
+
+def _advance_and_turn(
+    S: Block, D: Block, W: Block, alpha: float, beta: float
+) -> tuple[float, float]:
+    """S += αD, the last iteration's step, and W += βD; returns this rank's ⟨S, W⟩ and ⟨W, W⟩.
+
+    Piece by piece, this reads each block from memory once.
+    """
+    s, d, w, sw, ww = S.flat, D.flat, W.flat, 0.0, 0.0
+    for start in range(0, len(s), _PIECE):
+        piece = slice(start, start + _PIECE)
+        if beta:
+            blas.daxpy(d[piece], s[piece], a=alpha)
+            blas.daxpy(d[piece], w[piece], a=beta)
+            sw += s[piece] @ w[piece]
+        ww += w[piece] @ w[piece]
+    return sw, ww
 
 
 def meets_negative_curvature(
