@@ -134,7 +134,7 @@ for i in range(200):
         os.write(1, b"peak %d \\n" % resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
     )
-    done = python(tmp_path / "many.py", "-log_view", ranks=2)
+    done = python(tmp_path / "many.py", "-log_view", ranks=2, limit=280)
     assert done.returncode == 0, done.stderr
     peaks = [int(size) for size in re.findall(r"peak (\d+)", done.stdout)]
     assert max(peaks[2:]) - max(peaks[:2]) < 4000  # kB

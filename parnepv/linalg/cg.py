@@ -38,11 +38,13 @@ def truncated_cg(
     tol: float,
     max_iter: int,
     poll: Callable[[], None],
+    early: int = 0,
 ) -> Descent:
     """Minimise sign (⟨G, S⟩ + ½⟨S, A S⟩) over S = P S with ‖S‖ ≤ radius, and write S.
 
     It stops when ‖P(G + A S)‖ ≤ tol or when the path of the iterates first leaves the ball. A and K
-    need not project: an iteration applies P twice and makes five reductions.
+    need not project: an iteration applies P twice and makes five reductions. In the first ``early``
+    iterations the tolerance is a thousand times tighter.
     """
     with layout.scratch(S.local.shape[1], 3) as (R, D, W):
         np.multiply(G.local, -sign, out=R.local)
@@ -70,7 +72,7 @@ def truncated_cg(
                 break
             axpy(R, -sign * alpha, W)
             project(R)
-            if layout.norm(R) <= tol:
+            if layout.norm(R) <= (tol / 1000 if iteration <= early else tol):
                 break
         if alpha:
             axpy(S, alpha, D)

@@ -20,6 +20,7 @@ from .eps import EigensolverError
 from .mode import lowest_mode
 
 MAX_ITER = 3000
+EARLY = 6  # iterations, too few to have amplified a mode that the noise happens to lack
 
 # The tolerances by the number of unknowns: digits that a verdict does not need are cheap only in
 # small problems. CG's is in units of 1/√N, and RQCG's relative to the distance from the bound.
@@ -99,6 +100,7 @@ class Complement:
                 tol=tol,
                 max_iter=MAX_ITER,
                 poll=poll,
+                early=EARLY,
             )
             if found.definite or self.K is identity:
                 return X, found

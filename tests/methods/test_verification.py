@@ -121,7 +121,7 @@ def test_one_low_mode_under_a_tight_cluster_is_found(n, k, hidden):
     d = 1 + np.linspace(0, 0.01, n)
     d[:k], d[n // 2] = 0.0, hidden
     problem = Problem.from_function(sp.diags(d), n, k)
-    for seed in range(3):
+    for seed in range(6):
         result = solve(problem, method="scf", initial=np.eye(n, k), precondition=False, seed=seed)
         assert result.stable is False
         assert (result.gap, result.curvature) == pytest.approx((hidden, hidden), rel=0.05)
