@@ -25,7 +25,7 @@ EARLY = 6  # iterations, too few to have amplified a mode that the noise happens
 # The tolerances by the number of unknowns: digits that a verdict does not need are cheap only in
 # small problems. CG's is in units of 1/√N, and RQCG's relative to the distance from the bound.
 CG_TOL = (1e4, 2.5e5), (0.01, 0.3)
-RTOL = (1e5, 2e6), (0.02, 0.6)
+RTOL = (1e4, 1e5, 2e6), (0.005, 0.02, 0.6)
 
 
 @dataclass
@@ -37,6 +37,7 @@ class Complement:
     columns: int
     A: Operator
     K: Operator
+    exact: bool = True  # finite differences leave too much noise for a tolerance below 2%
 
     def lowest(
         self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
@@ -52,12 +53,13 @@ class Complement:
             else:
                 self._precondition(W, start)
                 start.local[:] /= layout.norm(start)
+        limits = 0.0 if self.exact else 0.02, 0.2 if found.on_boundary else 1.0
         mode = lowest_mode(
             layout,
             self._lifted(bound),
             self._precondition,
             start,
-            rtol=min(np.interp(size, *RTOL), 0.2 if found.on_boundary else 1.0),
+            rtol=np.clip(np.interp(size, *RTOL), *limits),
             prefix=prefix,
             max_iter=MAX_ITER,
             poll=poll,

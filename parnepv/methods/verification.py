@@ -116,7 +116,7 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         return
     zero, unclear = _thresholds(x, x.exact)
     K = run.preconditioning.for_newton(x)
-    outside = Complement(x.layout, normal, x.k, x.oriented(hessian), K)
+    outside = Complement(x.layout, normal, x.k, x.oriented(hessian), K, x.exact)
     theta, vector = outside.lowest(-zero, "curvature_", run.options.seed, run.poll)
     verdict.curvature = theta
     if zero < abs(theta) <= unclear:

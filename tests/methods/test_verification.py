@@ -40,6 +40,11 @@ def test_gap_and_curvature_match_dense_eigenvalues(grid, k):
     assert result.curvature == pytest.approx(lowest, rel=0.02)
 
 
+def test_the_gap_is_to_the_nearer_of_two_close_levels():
+    result = solve(KohnSham3D(8, 7))
+    assert result.gap == pytest.approx(dense_gap(ks3d(8), result.gather()), rel=0.01)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("k", [4, 5])
 def test_the_cycle(k):
