@@ -31,7 +31,7 @@ def prepare(problem: GridProblem, folder: FilePath | None, picture: FilePath | N
 
 
 def _density(problem: GridProblem, result: Result) -> Array:
-    return problem.occupation / problem.grid.volume * (result.local**2).sum(axis=1)
+    return problem.to_density * np.einsum("ij,ij->i", result.local, result.local)
 
 
 def write_cubes(problem: GridProblem, result: Result, folder: FilePath) -> None:

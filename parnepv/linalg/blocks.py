@@ -58,6 +58,11 @@ def identity(X: Block, Y: Block, *_: object) -> None:
     Y.local[:] = X.local
 
 
+def routine(name: str, like: Array) -> Any:
+    """The BLAS routine for this array's precision."""
+    return getattr(blas, ("s" if like.dtype == np.float32 else "d") + name)
+
+
 def axpy(Y: Block, a: float, X: Block) -> None:
     """Y += a X."""
     if Y.local.size:

@@ -1,114 +1,123 @@
-"""Problems with H(V) = T + Diag(v + Cρ + u′(ρ)), where ρ = diag(VVᵀ).
+"""Problems that are a sum of terms: H(V) = T + Σ A + Diag(v(n)).
 
-T is an assembled matrix, v an external potential, C a symmetric linear map (the Hartree term) and u
-a pointwise function. The energy is c/2 (tr VᵀTV + vᵀρ + ½ ρᵀCρ + Σ u(ρ)), with gradient c H(V) V
-for c = ``energy_scale``, and L_H(V, E) = Diag(C δ + u″(ρ) δ) with δ = 2 diag(VEᵀ).
+The density n is ``to_density`` × diag(VVᵀ). T is the kinetic term, each A is an orbital term, and v
+is the sum of the density terms' potentials. With c = ``energy_scale``, the energy is
+c/2 (tr Vᵀ(T + Σ A)V + Σ terms(n) / ``to_density``), and its gradient is c H(V) V. L_H(V, E) is the
+diagonal matrix of the kernels, applied to the change in density 2 ``to_density`` diag(VEᵀ).
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..linalg.blocks import Block, local_dot
-from ..linalg.matrices import Mat, diagonal, multiply, set_diagonal
+from ..linalg.matrices import Mat
 from ..parallel import Array, total
 from ..problem import Evaluation, Problem
-
-_CHUNK = 2**14  # pointwise functions run on pieces that stay in cache
+from .terms.term import DensityTerm, Kinetic, OrbitalTerm
 
 
 class DensityProblem(Problem):
-    energy_scale = 1.0
-    external: Array | None = None
+    """A model builds its terms on first use, so that a refused or planned run costs nothing."""
 
-    def kinetic(self) -> Mat:
-        """A new T, with its whole diagonal stored."""
+    energy_scale = 1.0
+    to_density = 1.0
+
+    @property
+    def kinetic(self) -> Kinetic:
         raise NotImplementedError
 
-    def hartree(self, rho: Array, exact: bool = True) -> Array:
-        """A new array Cρ. A derivative, which is not ``exact``, needs only eight digits."""
-        return np.zeros_like(rho)
+    @property
+    def terms(self) -> Sequence[DensityTerm]:
+        raise NotImplementedError
 
-    def pointwise(self, rho: Array) -> tuple[Any, Any, Any]:
-        """u(ρ), u′(ρ) and u″(ρ); the last must be finite where ρ vanishes."""
-        return 0.0, 0.0, 0.0
+    @property
+    def orbital_terms(self) -> Sequence[OrbitalTerm]:
+        return ()
 
     def evaluate(self, V: Block) -> DensityEvaluation:
         return DensityEvaluation(self, V)
 
-    @cached_property
-    def hamiltonian(self) -> SharedMatrix:
-        return SharedMatrix(self.kinetic())
-
-
-class SharedMatrix:
-    """T + Diag(v) for one v at a time, so that no evaluation has to copy T."""
-
-    def __init__(self, T: Mat) -> None:
-        self._matrix, self._diagonal = T, diagonal(T)
-        self._potential: Array | None = None
-
-    def plus(self, potential: Array) -> Mat:
-        if potential is not self._potential:
-            set_diagonal(self._matrix, self._diagonal + potential)
-            self._potential = potential
-        return self._matrix
+    def apply(self, potential: Array, X: Block, Y: Block) -> None:
+        """Y = H X, with this local potential."""
+        self.kinetic.apply(potential, X, Y)
+        for term in self.orbital_terms:
+            term.add(X, Y)
 
 
 def row_products(V: Block, E: Block) -> Array:
-    """diag(VEᵀ)."""
-    return np.einsum("ij,ij->i", V.local, E.local)
+    """diag(VEᵀ), in double precision."""
+    return np.einsum("ij,ij->i", V.local, E.local).astype(float, copy=False)
 
 
 class DensityEvaluation(Evaluation):
     def __init__(self, problem: DensityProblem, V: Block) -> None:
         self.problem, self.V = problem, V
-        self.rho = rho = row_products(V, V)
-        self.potential = problem.hartree(rho)
-        self.kernel = np.empty_like(rho)
-        hartree, pointwise, external = self.potential @ rho / 2, 0.0, 0.0
-        for start in range(0, len(rho), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            u, slope, self.kernel[part] = problem.pointwise(rho[part])
-            self.potential[part] += slope
-            pointwise += np.sum(u)
-        if problem.external is not None:
-            self.potential += problem.external
-            external = problem.external @ rho
-        self._local_parts = [external, hartree, pointwise]
+        self.density = row_products(V, V)
+        self.density *= problem.to_density
+        self.potential = np.zeros_like(self.density)
+        self.contributions = {
+            term.name: term.at(self.density, self.potential) for term in problem.terms
+        }
         self._local_trace: float | None = None
 
-    def matrix(self) -> Mat:
-        return self.problem.hamiltonian.plus(self.potential)
+    def matrix(self) -> Mat | None:
+        return self.problem.kinetic.matrix(self.potential)
 
     def apply(self, X: Block, Y: Block) -> None:
-        multiply(self.matrix(), X, Y)
+        self.problem.apply(self.potential, X, Y)
         if X is self.V:  # the solver's first call, which saves the energy a product with T
             self._local_trace = local_dot(X, Y)
 
     def derivative(self, E: Block, Y: Block) -> None:
-        delta = row_products(self.V, E)
-        delta *= 2
-        change = self.problem.hartree(delta, exact=False)
-        delta *= self.kernel
-        change += delta
-        np.multiply(self.V.local, change[:, None], out=Y.local)
+        change = row_products(self.V, E)
+        change *= 2 * self.problem.to_density
+        response = np.zeros_like(change)
+        for contribution in self.contributions.values():
+            contribution.add_response(change, response)
+        np.multiply(self.V.local, response[:, None], out=Y.local)
 
     def adjoint(self, W: Block, Y: Block) -> None:
         self.derivative(W, Y)
 
     @cached_property
-    def parts(self) -> dict[str, float]:
-        """tr VᵀTV, vᵀρ, ½ ρᵀCρ and Σ u(ρ)."""
+    def traces(self) -> tuple[float, float]:
+        """tr VᵀHV, and that without the local potential."""
         if self._local_trace is None:
             self.problem.layout.image(self.apply, self.V)
         assert self._local_trace is not None
-        kinetic = self._local_trace - self.potential @ self.rho
-        sums = total(self.problem.comm, [kinetic, *self._local_parts]).tolist()
-        return dict(zip(("kinetic", "external", "hartree", "pointwise"), sums, strict=True))
+        local = self.potential @ self.density / self.problem.to_density
+        whole, rest = total(self.problem.comm, [self._local_trace, self._local_trace - local])
+        return float(whole), float(rest)
+
+    def _density_parts(self) -> dict[str, float]:
+        problem = self.problem
+        sums = total(problem.comm, [part.energy for part in self.contributions.values()])
+        sums *= problem.energy_scale / 2 / problem.to_density
+        return dict(zip(self.contributions, sums.tolist(), strict=True))
 
     def energy(self) -> float:
-        return self.problem.energy_scale / 2 * sum(self.parts.values())
+        return self.problem.energy_scale / 2 * self.traces[1] + sum(self._density_parts().values())
+
+    def energy_parts(self) -> dict[str, float]:
+        """The energy of each term."""
+        problem, weight = self.problem, self.problem.energy_scale / 2
+        orbital = {
+            term.name: weight * problem.layout.sum(term.energy(self.V))
+            for term in problem.orbital_terms
+        }
+        kinetic = weight * self.traces[1] - sum(orbital.values())
+        return {"kinetic": kinetic, **orbital, **self._density_parts()}
+
+    def forces(self, atoms: int) -> Array:
+        """Minus the derivative of the energy by each atom's position, at a fixed V."""
+        problem, forces = self.problem, np.zeros((atoms, 3))
+        for contribution in self.contributions.values():
+            contribution.add_forces(forces)
+        forces /= problem.to_density
+        for term in problem.orbital_terms:
+            term.add_forces(self.V, forces)
+        return problem.energy_scale / 2 * total(problem.comm, forces)

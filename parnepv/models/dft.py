@@ -13,6 +13,9 @@ from ..parallel import Array, Comm
 from ..validation import whole
 from .gridded import GridEvaluation, GridProblem, make_grid
 from .lda_functional import correlation, exchange
+from .terms.hartree import Hartree
+from .terms.pointwise import Pointwise
+from .terms.term import DensityTerm
 
 
 class DFT(GridProblem):
@@ -24,7 +27,6 @@ class DFT(GridProblem):
     """
 
     energy_scale = 4.0
-    occupation = 2.0
 
     def __init__(
         self,
@@ -39,21 +41,18 @@ class DFT(GridProblem):
     ) -> None:
         if whole("electrons", electrons) % 2:
             raise InputError(f"a closed shell needs an even number of electrons, not {electrons}")
-        super().__init__(make_grid(comm, 3, grid, box), electrons // 2, order, 0.5, fields=34)
+        super().__init__(make_grid(comm, 3, grid, box), electrons // 2, order, 0.5, fields=35)
         self.confine(trap, potential)
-        self.to_density = self.occupation / self.grid.volume
+        self.to_density = 2 / self.grid.volume
 
     @cached_property
-    def _poisson(self) -> poisson.Solve:
-        return poisson.free_space(self.grid)
-
-    def hartree(self, rho: Array, exact: bool = True) -> Array:
-        return self._poisson(self.to_density * rho)
-
-    def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
-        n = self.to_density * rho
-        u, v, kernel = (x + c for x, c in zip(exchange(n), correlation(n), strict=True))
-        return u / self.to_density, v, kernel * self.to_density
+    def terms(self) -> list[DensityTerm]:
+        return [
+            *self.confinement,
+            Hartree(poisson.free_space(self.grid)),
+            Pointwise("exchange", exchange),
+            Pointwise("correlation", correlation),
+        ]
 
     def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
         return DFT(2 * self.k, grid, grid.box, potential=lambda *_: external, order=self.order)
@@ -63,12 +62,5 @@ class DFT(GridProblem):
 
 
 class _Evaluation(GridEvaluation):
-    problem: DFT
-
     def details(self) -> dict[str, Any]:
-        problem = self.problem
-        parts = {name: problem.occupation * value for name, value in self.parts.items()}
-        local = exchange(problem.to_density * self.rho)[0].sum()
-        parts["exchange"] = problem.layout.sum(local) * problem.grid.volume
-        parts["correlation"] = parts.pop("pointwise") - parts["exchange"]
-        return {"energy_parts": parts, "notes": problem.edge_notes(self.rho)}
+        return {"energy_parts": self.energy_parts(), "notes": self.problem.edge_notes(self.density)}

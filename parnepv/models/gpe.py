@@ -13,6 +13,8 @@ from ..linalg.blocks import Block, Layout
 from ..parallel import Array, Comm, total
 from ..validation import choice, number
 from .gridded import GridEvaluation, GridProblem, make_grid
+from .terms.pointwise import Pointwise
+from .terms.term import DensityTerm
 
 
 class GrossPitaevskii(GridProblem):
@@ -39,10 +41,12 @@ class GrossPitaevskii(GridProblem):
         self.beta = number("beta", beta)
         super().__init__(make_grid(comm, int(dim), grid, box), 1, order, 0.5, fields=16)
         self.confine(1.0 if trap is None and potential is None else trap, potential)
-        self.coupling = self.beta / self.grid.volume
+        self.to_density = 1 / self.grid.volume
 
-    def pointwise(self, rho: Array) -> tuple[Array, Array, float]:
-        return self.coupling / 2 * rho**2, self.coupling * rho, self.coupling
+    @cached_property
+    def terms(self) -> list[DensityTerm]:
+        beta = self.beta
+        return [*self.confinement, Pointwise("interaction", lambda n: _contact(n, beta))]
 
     def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
         sizes = len(grid.shape), grid, grid.box
@@ -58,17 +62,22 @@ class GrossPitaevskii(GridProblem):
         """
         assert self.external is not None
         layout, height = self.layout, self.external + self.layout.max(-self.external)
-        top = layout.max(height) + abs(self.coupling) / self.n + 1.0
+        coupling = self.beta * self.to_density
+        top = layout.max(height) + abs(coupling) / self.n + 1.0
         levels = top * 0.8 ** np.arange(120)
         filled = _filled(layout, height, levels)
         # A cloud that fills the volume Ω has a kinetic energy of about Ω^(−2/d).
         kinetic = (filled[0] * self.grid.volume) ** (-2 / len(self.grid.shape))
         soft = levels[np.argmin(np.abs(np.log(kinetic / levels)))]
-        mu = np.interp(max(self.coupling, 0.0), filled[1][::-1], levels[::-1])
+        mu = np.interp(max(coupling, 0.0), filled[1][::-1], levels[::-1])
         density = np.logaddexp(0.0, (mu - height) / soft) + 1e-200
         return np.sqrt(density)[:, None] * (
             1 + 1e-3 * np.sqrt(self.n) * layout.random(1, seed).local
         )
+
+
+def _contact(n: Array, beta: float) -> tuple[Array, Array, float]:
+    return beta / 2 * n**2, beta * n, beta
 
 
 def _filled(layout: Layout, height: Array, levels: Array) -> Array:
@@ -83,10 +92,10 @@ class _Evaluation(GridEvaluation):
 
     @cached_property
     def _newton_inverse(self) -> Preconditioner:
-        repulsion = 2 * max(self.problem.coupling, 0.0) * self.rho
-        return self.inverse(
-            self.potential + repulsion, self.problem.layout.sum(repulsion @ self.rho)
-        )
+        problem = self.problem
+        repulsion = 2 * max(problem.beta, 0.0) * self.density
+        stiffness = problem.layout.sum(repulsion @ self.density) / problem.to_density
+        return self.inverse(self.potential + repulsion, stiffness)
 
     def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
         """L_H adds 2β|ψ|² to the diagonal, which under strong repulsion outweighs all else."""
@@ -96,9 +105,9 @@ class _Evaluation(GridEvaluation):
         return np.array([[np.copysign(1.0, self.problem.layout.sum(self.V.local.sum()))]])
 
     def details(self) -> dict[str, Any]:
-        kinetic, external, _, interaction = self.parts.values()
+        parts = self.energy_parts()
         return {
-            "chemical_potential": kinetic + external + 2 * interaction,
-            "energy_parts": {"kinetic": kinetic, "external": external, "interaction": interaction},
-            "notes": self.problem.edge_notes(self.rho),
+            "chemical_potential": sum(parts.values()) + parts["interaction"],
+            "energy_parts": parts,
+            "notes": self.problem.edge_notes(self.density),
         }

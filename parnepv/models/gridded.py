@@ -17,12 +17,14 @@ from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
 from ..linalg.blocks import Block, Operator
-from ..linalg.matrices import Mat
 from ..parallel import Array, Comm, agreed, as_mpi, together
 from ..problem import Problem
 from ..sizing import require_indexable
 from ..validation import choice, number, positive, whole
 from .density import DensityEvaluation, DensityProblem
+from .terms.external import External
+from .terms.kinetic import AssembledKinetic
+from .terms.term import DensityTerm, Kinetic
 
 EDGE = 1e-5  # of the peak density, above which the boundary is felt
 
@@ -52,7 +54,7 @@ def make_grid(comm: Comm | None, dimensions: int, points: Any, box: Any = None) 
 class GridProblem(DensityProblem):
     """T = −factor Δ on the grid."""
 
-    occupation = 1.0  # particles in each orbital
+    external: Array | None = None
 
     def __init__(self, grid: Grid, k: int, order: int, factor: float, fields: int) -> None:
         """``fields`` is how many values a point the model keeps, for the estimate of memory."""
@@ -84,8 +86,13 @@ class GridProblem(DensityProblem):
             if is_path(potential):
                 self.notes += agreed(self.comm, lambda: _spacing_notes(grid, open_field(potential)))
 
-    def kinetic(self) -> Mat:
-        return stencils.laplacian(self.grid, self.layout, self.order, self.factor)
+    @property
+    def confinement(self) -> list[DensityTerm]:
+        return [] if self.external is None else [External(self.external)]
+
+    @cached_property
+    def kinetic(self) -> Kinetic:
+        return AssembledKinetic(stencils.laplacian(self.grid, self.layout, self.order, self.factor))
 
     def evaluate(self, V: Block) -> DensityEvaluation:
         return GridEvaluation(self, V)
@@ -114,10 +121,12 @@ class GridProblem(DensityProblem):
         external = None if self.external is None else levels.sample(self.external)
         return self.on_grid(levels.coarse, external), levels.restrict, levels.prolong
 
-    def edge_notes(self, rho: Array) -> list[str]:
-        share = self.layout.max(rho[self.grid.on_edge()]) / self.layout.max(rho)
+    def edge_notes(self, density: Array) -> list[str]:
+        share = self.layout.max(density[self.grid.on_edge()]) / self.layout.max(density)
+        if share <= EDGE:
+            return list(self.notes)
         warning = f"The density at the edge of the box is {share:.1e} of its peak: enlarge the box."
-        return self.notes + [warning] * (share > EDGE)
+        return [*self.notes, warning]
 
 
 def _spacing_notes(grid: Grid, field: object) -> list[str]:
@@ -143,7 +152,6 @@ class GridEvaluation(DensityEvaluation):
 
         The kinetic energy of an orbital, plus ``stiffness``, sets the lowest excitations.
         """
-        problem, k = self.problem, self.problem.k
-        kinetic = self.parts["kinetic"] / k
-        level = kinetic + problem.layout.sum(self.potential @ self.rho) / k  # the mean of λ
-        return problem.preconditioners.build(potential - level, self.rho, kinetic + stiffness)
+        level, kinetic = (trace / self.problem.k for trace in self.traces)  # means over orbitals
+        build = self.problem.preconditioners.build
+        return build(potential - level, self.density, kinetic + stiffness)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,17 @@ from ..errors import InputError
 from ..grids import poisson
 from ..grids.grid import Grid
 from ..io.arrays import MatrixSource, read_field
-from ..linalg.matrices import Mat, from_rows, require_symmetric
+from ..linalg.matrices import from_rows, require_symmetric
 from ..linalg.multigrid import Inverse, is_definite
 from ..parallel import Array, Comm, as_mpi
 from ..validation import number, whole
 from .density import DensityProblem
 from .gridded import GridProblem, make_grid
+from .terms.external import External
+from .terms.hartree import Hartree
+from .terms.kinetic import AssembledKinetic
+from .terms.pointwise import Pointwise
+from .terms.term import DensityTerm, Kinetic
 
 
 def exchange(rho: Array, gamma: float) -> tuple[Array, Array, Array]:
@@ -31,10 +36,11 @@ class KohnSham1D(GridProblem):
     def __init__(self, size: int, k: int, gamma: float = 1.0, *, comm: Comm | None = None) -> None:
         self.gamma = number("gamma", gamma)
         super().__init__(make_grid(comm, 1, whole("size", size)), k, 2, 1.0, fields=12)
-        self._poisson = poisson.dirichlet_line(self.layout)
 
-    def hartree(self, rho: Array, exact: bool = True) -> Array:
-        return self.gamma * self._poisson(rho)
+    @cached_property
+    def terms(self) -> list[DensityTerm]:
+        solve, gamma = poisson.dirichlet_line(self.layout), self.gamma
+        return [Hartree(lambda rho: gamma * solve(rho))]
 
     def start(self, seed: int) -> Array:
         """The k lowest eigenvectors of L, as in the paper."""
@@ -48,16 +54,14 @@ class KohnSham3D(GridProblem):
     def __init__(self, grid: Any, k: int, gamma: float = 1.0, *, comm: Comm | None = None) -> None:
         self.gamma = number("gamma", gamma)
         super().__init__(make_grid(comm, 3, grid), k, 2, 1.0, fields=16)
+        self.to_density = 1 / self.grid.volume  # which is 1, but on a coarser level
 
     @cached_property
-    def _poisson(self) -> poisson.Solve:
-        return poisson.dirichlet(self.grid)
-
-    def hartree(self, rho: Array, exact: bool = True) -> Array:
-        return self._poisson(rho / self.grid.volume)  # which is 1, but on a coarser level
-
-    def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
-        return exchange(rho, self.gamma / np.cbrt(self.grid.volume))
+    def terms(self) -> list[DensityTerm]:
+        return [
+            Hartree(poisson.dirichlet(self.grid)),
+            Pointwise("exchange", partial(exchange, gamma=self.gamma)),
+        ]
 
     def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
         return KohnSham3D(grid, self.k, self.gamma)
@@ -83,6 +87,7 @@ class KohnSham(DensityProblem):
         n = source.shape[0]
         source.require_shape(n, n)
         super().__init__(n, k, comm=comm, row_bytes=60 * source.entries // n + 200)
+        self.external = None
         if potential is not None:
             self.external = read_field(self.layout, "the potential", potential, None)
         self._name, self._L = source.name, from_rows(self.layout, source.rows(self.layout))
@@ -91,17 +96,27 @@ class KohnSham(DensityProblem):
             raise InputError(f"{source.name} is not positive definite")
         self._inverse = Inverse(self._L, "poisson_", rtol=1e-14)
 
-    def kinetic(self) -> Mat:
-        return self._L.copy()
+    @cached_property
+    def kinetic(self) -> Kinetic:
+        return AssembledKinetic(self._L.copy())
 
-    def hartree(self, rho: Array, exact: bool = True) -> Array:
-        potential = np.empty_like(rho)
-        if not self._inverse.solve(rho, potential, None if exact else 1e-8):
-            raise InputError(
-                f"the Poisson solve failed ({self._inverse.reason}): {self._name} is not positive "
-                "definite, or needs another preconditioner (-poisson_pc_type)"
-            )
-        return potential
+    @cached_property
+    def terms(self) -> list[DensityTerm]:
+        solve = partial(_solve_poisson, self._inverse, self._name)
+        terms: list[DensityTerm] = [
+            Hartree(solve, rough=partial(solve, rtol=1e-8)),
+            Pointwise("exchange", partial(exchange, gamma=self.gamma)),
+        ]
+        if self.external is not None:
+            terms.append(External(self.external))
+        return terms
 
-    def pointwise(self, rho: Array) -> tuple[Array, Array, Array]:
-        return exchange(rho, self.gamma)
+
+def _solve_poisson(inverse: Inverse, name: str, rho: Array, rtol: float | None = None) -> Array:
+    potential = np.empty_like(rho)
+    if not inverse.solve(rho, potential, rtol):
+        raise InputError(
+            f"the Poisson solve failed ({inverse.reason}): {name} is not positive "
+            "definite, or needs another preconditioner (-poisson_pc_type)"
+        )
+    return potential

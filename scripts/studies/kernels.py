@@ -12,6 +12,7 @@ import numpy as np
 
 from parnepv import solve
 from parnepv.backend import MPI
+from parnepv.grids.poisson import dirichlet
 from parnepv.linalg.blocks import add_product
 from parnepv.linalg.cg import truncated_cg
 from parnepv.methods.iterate import Iterate
@@ -57,6 +58,7 @@ def timings(grid: int, rounds: int = 15) -> dict[str, float]:
     problem = KohnSham3D(grid, 8)
     loop = InnerLoop(problem)
     x, E, Y, rho = loop.x, loop.G, problem.layout.block(8), np.ones(problem.layout.size)
+    poisson = dirichlet(problem.grid)
 
     def projections() -> None:
         """Of the residual and of the direction, and E Λ, which is what projects in the Hessian."""
@@ -67,7 +69,7 @@ def timings(grid: int, rounds: int = 15) -> dict[str, float]:
     works: dict[str, Callable[[], object]] = {
         "iteration": lambda: loop.run(5),
         "sparse product": lambda: x.evaluation.apply(E, Y),
-        "transforms": lambda: (loop.K(E, Y), problem.hartree(rho)),
+        "transforms": lambda: (loop.K(E, Y), poisson(rho)),
         "projections": projections,
     }
     samples = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds)]

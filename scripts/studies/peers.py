@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh, lobpcg
 
+from parnepv.grids.poisson import dirichlet
 from parnepv.models import KohnSham3D
 from parnepv.parallel import Array
 
@@ -25,7 +26,7 @@ class Model:
         self.problem = KohnSham3D(grid, k)
         line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(grid, grid))
         self.L = sp.kronsum(sp.kronsum(line, line), line).tocsr()
-        self.k, self.poisson = k, self.problem.hartree
+        self.k, self.poisson = k, dirichlet(self.problem.grid)
         self.poisson(np.ones(grid**3))
 
     def potential(self, rho: Array) -> Array:

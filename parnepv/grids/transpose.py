@@ -1,0 +1,75 @@
+"""The exchanges that give a rank whole lines along y, and then along x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..parallel import Array, Comm
+from .grid import Grid, split
+
+
+class Transpose:
+    """Takes a matrix from a split by rows, ``wide``, to a split by columns, ``tall``, and back.
+
+    Where there is only one of the ``peers``, the two must be the same array.
+    """
+
+    def __init__(
+        self, comm: Comm, peers: Sequence[int], rows: int, columns: int, dtype: type, active: bool
+    ) -> None:
+        self.comm, self.needed, self.dtype = comm, len(peers) > 1, dtype
+        me = list(peers).index(comm.rank) if active else 0
+        r, c = split(rows, len(peers)), split(columns, len(peers))
+        self.rows, self.columns = range(r[me], r[me + 1]), range(c[me], c[me + 1])
+        height, width = len(self.rows) * active, len(self.columns)
+        self.wide_shape, self.tall_shape = (height, columns), (rows, width)
+        self._own_rows, self._own_columns = slice(r[me], r[me] + height), slice(c[me], c[me + 1])
+        self._buffer: Array = np.empty(height * (columns - width), dtype)
+        self._packed, self._placed = np.zeros((2, 2, comm.size), dtype=np.intc)  # counts, offsets
+        self._parts: list[tuple[slice, Array]] = []  # each peer's columns, and their place
+        used = 0
+        for i, peer in enumerate(peers if active else ()):
+            if i == me:
+                continue
+            shape = (height, c[i + 1] - c[i])
+            size = shape[0] * shape[1]
+            self._parts.append((slice(*c[i : i + 2]), self._buffer[used:][:size].reshape(shape)))
+            self._packed[:, peer] = size, used
+            self._placed[:, peer] = (r[i + 1] - r[i]) * width, r[i] * width
+            used += size
+
+    def sides(self) -> tuple[Array, Array]:
+        """New arrays ``wide`` and ``tall``."""
+        tall = np.zeros(self.tall_shape, self.dtype)
+        return np.zeros(self.wide_shape, self.dtype) if self.needed else tall, tall
+
+    def forward(self, wide: Array, tall: Array) -> None:
+        if not self.needed:
+            return
+        for columns, packed in self._parts:
+            packed[...] = wide[:, columns]
+        self.comm.Alltoallv((self._buffer, tuple(self._packed)), (tall, tuple(self._placed)))
+        tall[self._own_rows] = wide[:, self._own_columns]
+
+    def backward(self, wide: Array, tall: Array, add: bool = False) -> None:
+        """Overwrite ``wide``, or add to it."""
+        if not self.needed:
+            return
+        self.comm.Alltoallv((tall, tuple(self._placed)), (self._buffer, tuple(self._packed)))
+        for columns, part in [(self._own_columns, tall[self._own_rows]), *self._parts]:
+            if add:
+                wide[:, columns] += part
+            else:
+                wide[:, columns] = part
+
+
+def transposes(grid: Grid, y_size: int, z_size: int, dtype: type) -> tuple[Transpose, Transpose]:
+    """From lines along z to lines along y, and from those to lines along x."""
+    (Mx, My, _), active = grid.cube, not grid.idle
+    mates = range(grid.group * grid.members, (grid.group + 1) * grid.members)
+    across = range(grid.member, grid.groups * grid.members, grid.members)
+    zy = Transpose(grid.comm, mates, len(grid.planes) * My, z_size, dtype, active)
+    depth = len(zy.columns) * active
+    return zy, Transpose(grid.comm, across, Mx, y_size * depth, dtype, active)

@@ -1,0 +1,1 @@
+"""The terms whose sum is a Kohn–Sham or Gross–Pitaevskii model, one to a file."""

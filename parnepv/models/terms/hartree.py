@@ -1,0 +1,35 @@
+"""The Hartree term ½ nᵀCn, where the symmetric map C solves Poisson's equation.
+
+Its potential is Cn, and its kernel is C.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...parallel import Array
+from .term import Contribution
+
+
+@dataclass
+class Hartree:
+    """``rough`` is a cheaper C for the kernel, which needs only eight digits."""
+
+    solve: Callable[[Array], Array]
+    rough: Callable[[Array], Array] | None = None
+    name = "hartree"
+
+    def at(self, density: Array, potential: Array) -> Contribution:
+        own = self.solve(density)
+        potential += own
+        return _Contribution(own @ density / 2, self.rough or self.solve)
+
+
+@dataclass
+class _Contribution(Contribution):
+    energy: float
+    solve: Callable[[Array], Array]
+
+    def add_response(self, change: Array, potential: Array) -> None:
+        potential += self.solve(change)

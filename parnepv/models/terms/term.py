@@ -1,0 +1,57 @@
+"""What a term is: it keeps its energy, its potential, its exact kernel and its forces together.
+
+Energies and forces are this rank's share of a sum over the points. The model adds up the ranks,
+and multiplies by the volume of a cell. All methods are collective.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from ...linalg.blocks import Block
+from ...linalg.matrices import Mat
+from ...parallel import Array
+
+
+class Contribution:
+    """A term at one density."""
+
+    energy: float
+
+    def add_response(self, change: Array, potential: Array) -> None:
+        """Apply the kernel: add the change in the potential for this change in the density."""
+
+    def add_forces(self, forces: Array) -> None:
+        """Add minus the derivative of the energy by each atom's position, at a fixed density."""
+
+
+class DensityTerm(Protocol):
+    """A term whose energy depends on the density alone."""
+
+    name: str
+
+    def at(self, density: Array, potential: Array) -> Contribution:
+        """Also adds to ``potential`` the derivative of the energy by the density."""
+
+
+class OrbitalTerm(Protocol):
+    """A term tr VᵀAV, with a fixed symmetric A. Its potential is A, and it has no kernel."""
+
+    name: str
+
+    def add(self, X: Block, Y: Block) -> None:
+        """Y += A X."""
+
+    def energy(self, V: Block) -> float: ...
+
+    def add_forces(self, V: Block, forces: Array) -> None: ...
+
+
+class Kinetic(Protocol):
+    """The term tr VᵀTV. It applies the local potential too, which saves a pass over memory."""
+
+    def apply(self, potential: Array, X: Block, Y: Block) -> None:
+        """Y = (T + Diag(potential)) X."""
+
+    def matrix(self, potential: Array) -> Mat | None:
+        """That operator, if it is assembled."""
