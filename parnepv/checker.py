@@ -15,11 +15,12 @@ from .backend import logged, one_thread
 from .errors import InputError
 from .linalg.blocks import EPS, Block, add_product, axpy
 from .linalg.matrices import asymmetry
-from .methods.iterate import DIFFERENCE_STEP, Iterate, random_iterate
-from .parallel import agreed, guard
+from .methods.iterate import DIFFERENCE_STEP, Iterate, evaluate, operators, random_iterate
+from .parallel import Array, agreed, guard
 from .problem import Problem
 
 UNTOUCHED = -7.25e-77  # a value that no product will give
+PROBES = 2  # random combinations of the columns of V show a change in H(V) V as well as all do
 
 
 @dataclass(frozen=True)
@@ -115,10 +116,19 @@ class _Probe:
     def _invariance(self) -> Finding:
         x, draw = self.x, np.random.default_rng(self.seed).standard_normal((self.x.k,) * 2)
         Q = agreed(self.layout.comm, lambda: np.linalg.qr(draw)[0] if x.k > 1 else -np.eye(1))
-        change = Iterate(self.problem, self.layout.product(x.V, Q), Q.T @ x.Lambda @ Q).R
-        add_product(change, x.R, -Q)
+        change = self._residual_at(self.layout.product(x.V, Q), Q[:, :PROBES])
+        add_product(change, x.R, -Q[:, :PROBES])
+        size = x.scale * math.sqrt(change.local.shape[1] / x.k)
         complaint = "H(VQ) differs from H(V) for an orthogonal Q: H and G may depend on VVᵀ alone"
-        return Finding("invariance", self.layout.norm(change) / (x.scale or 1.0), 1e-7, complaint)
+        return Finding("invariance", self.layout.norm(change) / (size or 1.0), 1e-7, complaint)
+
+    def _residual_at(self, W: Block, C: Array) -> Block:
+        """(H(W) V − G(W) V Λ) C."""
+        x, layout = self.x, self.layout
+        H, *G = operators(evaluate(self.problem, W))
+        residual, VL = layout.image(H, layout.product(x.V, C)), layout.product(x.V, x.Lambda @ C)
+        axpy(residual, -1.0, layout.image(G[0], VL) if G else VL)
+        return residual
 
     def _independence(self) -> Finding:
         """The methods keep several evaluations in use at once."""

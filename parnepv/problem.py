@@ -63,6 +63,14 @@ class Evaluation:
         """As ``precondition``, for the Newton equation, in which L_H stands beside H."""
         self.precondition(R, Z, shifts)
 
+    def single(self, V: Block) -> Evaluation:
+        """This evaluation for blocks in single precision, of which V is the copy of its own.
+
+        Those have a float32 ``local``, and are no BVs. The result needs ``apply`` and
+        ``derivative``, and this evaluation's ``precondition`` must take such blocks too.
+        """
+        raise NotImplementedError
+
     def matrix(self) -> Mat | None:
         """An assembled matrix close to H(V), from which to build the default preconditioner."""
         return self.H if is_assembled(self.H) else None
@@ -100,6 +108,11 @@ class Problem:
     line_search: bool = False
     """Whether to shorten SCF steps until the energy improves. It may then be infinite."""
 
+    _peak_blocks = sizing.IN_DOUBLE
+
+    default_tol: float | None = None
+    """The tolerance when none is given. If None, it is a little above round-off."""
+
     def __init__(
         self,
         n: int,
@@ -117,7 +130,7 @@ class Problem:
         sizing.require_indexable(self.n * self.k, "n × k")
         self.comm = as_mpi(comm)
         self.layout = Layout(self.comm, self.n, local_rows)
-        sizing.require_memory(self.layout, self.k, row_bytes)
+        sizing.require_memory(self.layout, self.k, row_bytes, self._peak_blocks)
 
     @property
     def rows(self) -> slice:

@@ -87,6 +87,12 @@ class Result:
         """The rows of V that ``local`` holds."""
         return self._layout.rows
 
+    def __getattr__(self, name: str) -> Any:
+        """A model's own fields, such as ``forces``, which JSON has beside the others."""
+        if name in vars(self).get("details", {}):
+            return self.details[name]
+        raise AttributeError(f"the result has no field {name!r}")
+
     def gather(self) -> Array:
         """V as an n×k array on every rank. Collective."""
         return self._layout.gather(self.local)

@@ -15,8 +15,9 @@ from .errors import InputError
 from .linalg.blocks import Layout
 from .parallel import largest
 
-SOLVE_BLOCKS = 13  # the measured peak of `auto`, in n×k blocks
-VERIFY_BLOCKS = 20  # and while it verifies
+# The measured peaks of `auto` in n×k blocks of doubles, while it solves and while it verifies.
+IN_DOUBLE = (13, 20)
+IN_SINGLE = (7, 8)  # for a problem that offers single precision
 _planning = ContextVar("planning", default=False)
 
 
@@ -52,9 +53,9 @@ def require_indexable(count: int, what: str) -> None:
         )
 
 
-def require_memory(layout: Layout, k: int, row_bytes: int) -> None:
+def require_memory(layout: Layout, k: int, row_bytes: int, peaks: tuple[int, int]) -> None:
     """Collective. ``row_bytes`` is what the problem itself stores for each row."""
-    solve, verify = (8 * k * blocks + row_bytes for blocks in (SOLVE_BLOCKS, VERIFY_BLOCKS))
+    solve, verify = (8 * k * blocks + row_bytes for blocks in peaks)
     if _planning.get():
         fewest, most = int(layout.counts.min()), int(layout.counts.max())
         raise Plan(layout.n, k, layout.comm.size, fewest, most, most * solve, most * verify)

@@ -22,6 +22,8 @@ from ..parallel import Array, Comm, agreed, largest, total
 from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)
+_PIECE = 2**14  # entries of each of a few blocks, which stay in cache together
+_BAND = 2048  # rows; a product with a small matrix is fastest on so many, whatever k
 
 
 class Block(SLEPc.BV):  # type: ignore[name-defined]
@@ -66,17 +68,43 @@ def routine(name: str, like: Array) -> Any:
 def axpy(Y: Block, a: float, X: Block) -> None:
     """Y += a X."""
     if Y.local.size:
-        blas.daxpy(X.flat, Y.flat, a=a)
+        routine("axpy", Y.local)(X.flat, Y.flat, a=a)
 
 
 def add_product(Y: Block, X: Block, S: Array, keep: float = 1.0) -> None:
     """Y = keep Y + X S."""
     if Y.local.size:
-        blas.dgemm(1.0, X.local, S, keep, Y.local, overwrite_c=True)
+        routine("gemm", Y.local)(1.0, X.local, S, keep, Y.local, overwrite_c=True)
+
+
+def multiply_in_place(X: Block, S: Array) -> None:
+    """X = X S, for a square S."""
+    for band in _bands(X):
+        X.local[band] = (S.T @ X.local[band].T).T
+
+
+def pieces(X: Block) -> Iterator[slice]:
+    """Parts of ``flat``, for passes that read several blocks from memory once."""
+    return (slice(start, start + _PIECE) for start in range(0, X.local.size, _PIECE))
+
+
+def _bands(X: Block) -> Iterator[slice]:
+    return (slice(start, start + _BAND) for start in range(0, len(X.local), _BAND))
 
 
 def local_dot(X: Block, Y: Block) -> float:
-    return float(X.flat @ Y.flat)
+    x, y = X.flat, Y.flat
+    if x.dtype == y.dtype == np.float64:
+        return float(x @ y)
+    return sum(float(x[piece] @ y[piece]) for piece in pieces(X))  # a long sum would lose digits
+
+
+def local_gram(X: Block, Y: Block) -> Array:
+    """This rank's share of XᵀY. For Y = X, NumPy takes BLAS's symmetric update."""
+    gram = np.zeros((X.local.shape[1], Y.local.shape[1]))
+    for band in _bands(X):
+        gram += X.local[band].T @ Y.local[band]
+    return gram
 
 
 def symmetric(S: Array) -> Array:
@@ -205,7 +233,7 @@ class Layout:
 
     def gram(self, X: Block, Y: Block) -> Array:
         """XᵀY."""
-        return total(self.comm, X.local.T @ Y.local)
+        return total(self.comm, local_gram(X, Y))
 
     def project(self, X: Block, V: Block) -> Array:
         """Remove from X its part V C in the span of the orthonormal V, and return C."""
@@ -215,7 +243,9 @@ class Layout:
 
     def normalizer(self, X: Block) -> Array:
         """(XᵀX)^(−½), which takes a well-conditioned X to the nearest orthonormal block."""
-        gram = self.gram(X, X)
+        return self.inverse_root(self.gram(X, X))
+
+    def inverse_root(self, gram: Array) -> Array:
         w, U = agreed(self.comm, lambda: np.linalg.eigh(gram))
         N = (U / np.sqrt(w)) @ U.T
         return N @ (1.5 * np.eye(len(N)) - 0.5 * (N.T @ gram @ N))  # removes eigh's round-off
@@ -227,16 +257,16 @@ class Layout:
         the first pass lets that take condition numbers up to about 10¹⁰.
         """
         with np.errstate(over="ignore", invalid="ignore"):
-            gram = self.comm.allreduce(X.local.T @ X.local)
-        if not agreed(self.comm, lambda: _well_conditioned(gram)):
-            peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
-            if not peaks.all():
-                raise np.linalg.LinAlgError("a column is zero")
-            X = self.holding(X.local / peaks)
-            for shift in (1e-13, 0.0):
-                X = self.product(
-                    X, agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift))
-                )
+            gram = self.comm.allreduce(local_gram(X, X))
+        if agreed(self.comm, lambda: _well_conditioned(gram)):
+            return self.product(X, self.inverse_root(gram))
+        peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
+        if not peaks.all():
+            raise np.linalg.LinAlgError("a column is zero")
+        X = self.holding(X.local / peaks)
+        for shift in (1e-13, 0.0):
+            factor = agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift))
+            multiply_in_place(X, factor)
         return self.product(X, self.normalizer(X))
 
     def gather(self, local: Array) -> Array:

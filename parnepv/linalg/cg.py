@@ -7,12 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from ..parallel import total
-from .blocks import Block, Layout, Operator, axpy, local_dot
+from .blocks import Block, Layout, Operator, axpy, local_dot, pieces, routine
 
-_PIECE = 2**14  # entries of a block that stay in cache
 UNBOUNDED = 1e100  # a radius that only negative curvature reaches
 
 
@@ -87,13 +85,13 @@ def _advance_and_turn(
     Piece by piece, this reads each block from memory once.
     """
     s, d, w, sw, ww = S.flat, D.flat, W.flat, 0.0, 0.0
-    for start in range(0, len(s), _PIECE):
-        piece = slice(start, start + _PIECE)
+    add = routine("axpy", s)
+    for piece in pieces(S):
         if beta:
-            blas.daxpy(d[piece], s[piece], a=alpha)
-            blas.daxpy(d[piece], w[piece], a=beta)
-            sw += s[piece] @ w[piece]
-        ww += w[piece] @ w[piece]
+            add(d[piece], s[piece], a=alpha)
+            add(d[piece], w[piece], a=beta)
+            sw += float(s[piece] @ w[piece])
+        ww += float(w[piece] @ w[piece])
     return sw, ww
 
 

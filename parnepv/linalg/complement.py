@@ -3,7 +3,8 @@
 A small residual shows only that a value is near some eigenvalue, and noise holds just 1/√N of the
 lowest mode. So CG first solves (A − bound) X = noise. While it meets no negative curvature, its
 residual keeps all that the noise has of any mode below the bound; once that residual is well under
-1/√N, there is no such mode. Either way X is rich in the lowest modes, and RQCG starts from it.
+1/√N, there is no such mode. Either way X is rich in the lowest modes, and an eigensolver goes on
+from it: SLEPc's RQCG, or ours if the blocks are in single precision.
 """
 
 from __future__ import annotations
@@ -16,8 +17,10 @@ import numpy as np
 
 from .blocks import Block, Layout, Operator, add_product, axpy, identity
 from .cg import UNBOUNDED, Descent, truncated_cg
-from .eps import EigensolverError
+from .eps import Eigenpairs, EigensolverError
 from .mode import lowest_mode
+from .rayleigh import lowest_by_descent
+from .single import SingleLayout
 
 MAX_ITER = 3000
 EARLY = 6  # iterations, too few to have amplified a mode that the noise happens to lack
@@ -54,20 +57,24 @@ class Complement:
                 self._precondition(W, start)
                 start.local[:] /= layout.norm(start)
         limits = 0.0 if self.exact else 0.02, 0.2 if found.on_boundary else 1.0
-        mode = lowest_mode(
-            layout,
-            self._lifted(bound),
-            self._precondition,
-            start,
-            rtol=np.clip(np.interp(size, *RTOL), *limits),
-            prefix=prefix,
-            max_iter=MAX_ITER,
-            poll=poll,
-        )
+        rtol = float(np.clip(np.interp(size, *RTOL), *limits))
+        mode = self._refined(start, bound, rtol, prefix, poll)
         if mode.values[0] > 0 and found.iterations >= MAX_ITER:
             raise EigensolverError(f"CG ran out of iterations after {MAX_ITER}")
         self._project(mode.vectors)
         return float(mode.values[0] + bound), mode.vectors
+
+    def _refined(
+        self, start: Block, bound: float, rtol: float, prefix: str, poll: Callable[[], None]
+    ) -> Eigenpairs:
+        layout, K = self.layout, self._precondition
+        if isinstance(layout, SingleLayout):
+            A = self._shifted(bound)
+            return lowest_by_descent(layout, A, K, self._project, start, rtol=rtol, poll=poll)
+        A = self._lifted(bound)
+        return lowest_mode(
+            layout, A, K, start, rtol=rtol, prefix=prefix, max_iter=MAX_ITER, poll=poll
+        )
 
     def _project(self, X: Block) -> None:
         self.layout.project(X, self.normal)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +12,9 @@ import scipy.linalg
 
 from ..backend import logged
 from ..errors import InputError, NotFiniteError
-from ..linalg.blocks import EPS, Block, Operator, add_product, axpy, symmetric
+from ..linalg.blocks import EPS, Block, Operator, add_product, axpy, multiply_in_place, symmetric
 from ..linalg.eigen import negated
+from ..linalg.single import SingleLayout
 from ..parallel import Array, agreed, largest, total
 from ..problem import Evaluation, Problem
 
@@ -153,11 +155,12 @@ class Iterate:
         N also turns the columns to this iterate's Ritz basis. That keeps Λ nearly diagonal, so
         that each column can be preconditioned with its own shift. ``length`` is ‖tS‖, if known.
         """
-        with self.layout.scratch(self.k) as (W,):
-            W.local[:] = self.V.local
-            axpy(W, t, S)
-            N = self.layout.normalizer(W) @ self.ritz[1]
-            V = self.layout.product(W, N)
+        V = self.layout.block(self.k)
+        for new, old, step in zip(V.local.T, self.V.local.T, S.local.T, strict=True):
+            np.multiply(step, t, out=new, dtype=float)
+            new += old
+        N = self.layout.normalizer(V) @ self.ritz[1]
+        multiply_in_place(V, N)
         return self._reached(V, length), N
 
     def chord(self, y: Iterate) -> tuple[Block, Array]:
@@ -173,8 +176,9 @@ class Iterate:
         return float((self.layout.gram(S, self.R) * N).sum())
 
     def rotated(self, Q: Array) -> Iterate:
-        V = self.layout.product(self.V, Q)
-        return self._reached(self.layout.product(V, self.layout.normalizer(V)), 0.0)
+        """The iterate at V Q, made orthonormal, for an orthogonal Q."""
+        N = self.layout.inverse_root(Q.T @ (np.eye(self.k) - self.defect) @ Q)
+        return self._reached(self.layout.product(self.V, Q @ N), 0.0)
 
     def _reached(self, V: Block, length: float) -> Iterate:
         y = Iterate(self.problem, V)
@@ -188,6 +192,19 @@ class Iterate:
         """Whether no derivative has to come from finite differences."""
         names = ("derivative", "derivative_G")[: 1 + self.generalized]
         return all(map(self.evaluation.offers, names))
+
+    @property
+    def has_single(self) -> bool:
+        names = ("single", "derivative", "precondition")
+        return not self.generalized and all(map(self.evaluation.offers, names))
+
+    def in_single(self) -> Iterate:
+        """This point for linear algebra in single precision. Its R stays as it is."""
+        rough = copy.copy(self)
+        rough.layout = SingleLayout(self.layout)
+        rough.V = rough.GV = rough.layout.holding(self.V.local)
+        rough.evaluation = self.evaluation.single(rough.V)
+        return rough
 
     @property
     def has_adjoint(self) -> bool:

@@ -13,7 +13,6 @@ from ..linalg.blocks import Block, Operator, identity
 from ..linalg.matrices import as_general, gershgorin
 from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
 from ..parallel import Array, agreed, largest
-from ..problem import Evaluation
 from .iterate import Iterate, Neighbourhood
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
@@ -25,7 +24,7 @@ class Preconditioning:
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
         self._kept: Shifted | None = None
-        self._source: tuple[Neighbourhood, Evaluation] | None = None
+        self._source: tuple[Neighbourhood, dict[str, Shifted]] | None = None
         self._built_at, self._margin, self._caution = np.empty(0), 0.0, 1.0
 
     def for_newton(self, x: Iterate) -> Operator:
@@ -33,7 +32,7 @@ class Preconditioning:
         if not self.enabled:
             return identity
         if x.evaluation.offers("precondition_newton"):
-            return _at(self._nearby(x).precondition_newton, np.diag(x.Lambda))
+            return _at(self._nearby(x, "precondition_newton"), np.diag(x.Lambda))
         return _at(self._any(x), np.diag(x.Lambda))
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
@@ -44,15 +43,16 @@ class Preconditioning:
         """The last preconditioner was not definite: shift the next default further away."""
         self._kept, self._caution = None, 10 * self._caution
 
-    def _nearby(self, x: Iterate) -> Evaluation:
-        """The evaluation that last gave the preconditioner, if x is in its neighbourhood."""
+    def _nearby(self, x: Iterate, name: str) -> Shifted:
+        """That method of the evaluation that last gave one, if x is in its neighbourhood."""
         if self._source is None or self._source[0] is not x.neighbourhood:
-            self._source = x.neighbourhood, x.evaluation
-        return self._source[1]
+            names = filter(x.evaluation.offers, ("precondition", "precondition_newton"))
+            self._source = x.neighbourhood, {name: getattr(x.evaluation, name) for name in names}
+        return self._source[1][name]
 
     def _any(self, x: Iterate) -> Shifted:
         if x.evaluation.offers("precondition"):
-            return self._nearby(x).precondition
+            return self._nearby(x, "precondition")
         if x.layout.n <= dense.SMALL:
             return _spectral(x)
         values = x.sign * x.ritz[0]

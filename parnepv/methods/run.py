@@ -69,7 +69,7 @@ class Run:
         self.energy_scale = problem.energy_scale
         self.after_step: Callable[[Run], None] = lambda run: None
         self.signalled = signalled
-        self.tol = options.tol
+        self.tol = options.tol or problem.default_tol
         self.notes: list[str] = []
         self.verify_seconds = 0.0
 

@@ -69,8 +69,8 @@ def _verified(run: Run) -> tuple[Verdict, Directions]:
 
 
 def _polished(run: Run) -> tuple[Verdict, Directions] | None:
-    """Go on to the default tolerance, at which the signs are clear; or stay, if that fails."""
-    converged, run.tol = run.current, None
+    """Go on to round-off, at which the signs are clear; or stay, if that fails."""
+    converged, tol, run.tol = run.current, run.tol, None
     try:
         converge(run)
     except Halt as halt:
@@ -79,7 +79,7 @@ def _polished(run: Run) -> tuple[Verdict, Directions] | None:
         run.stand_at(converged)
         return None
     finally:
-        run.tol = run.options.tol
+        run.tol = tol
     return _verified(run)
 
 

@@ -19,8 +19,12 @@ from .iterate import Iterate
 from .run import Patience, Run
 
 FIRST_RADIUS = 0.5
+FIRST_ANGLE = 1 / 6  # for each column, which counts from k = 10: all have about as far to go
 CORRECTIONS = 6
 LOOSEST = 0.1  # forcing term
+# Down to this ‖R‖ / scale, the Newton equation is solved in single precision, if the problem
+# offers it. Beyond, the way may lead along directions whose curvature single precision loses.
+SINGLE_SERVES = 1e-9
 
 
 def trust_region(run: Run) -> None:
@@ -28,7 +32,7 @@ def trust_region(run: Run) -> None:
     reference = memory.setdefault("first_error", x.error) or 1.0
     while not run.converged(x):
         run.before_step()
-        radius = memory.get("radius", FIRST_RADIUS)
+        radius = memory.get("radius", max(FIRST_RADIUS, FIRST_ANGLE * math.sqrt(x.k)))
         eta = min(LOOSEST, math.sqrt(x.error / reference))
         y, descent, gain = _step(run, x, radius, eta)
         inner = descent.iterations
@@ -87,15 +91,16 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
     """A trial point, how CG reached it, and the fall in energy."""
     target = run.target(x)
     tol = eta * x.error if eta * x.error > 10 * target else 0.5 * min(target, x.error)
-    with x.layout.scratch(x.k) as (S,):
+    linear = x.in_single() if x.has_single and x.error > SINGLE_SERVES * x.scale else x
+    with linear.layout.scratch(x.k) as (S,):
         for K in (run.preconditioning.for_newton(x), identity):
             descent = truncated_cg(
-                x.layout,
-                x.linearized,
+                linear.layout,
+                linear.linearized,
                 x.R,
                 S,
                 sign=x.sign,
-                project=x.project,
+                project=linear.project,
                 K=K,
                 radius=max(radius, EPS),
                 tol=max(tol, 1e-8 * x.error),
@@ -108,6 +113,8 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
                 break
         else:
             return x, Descent(descent.iterations, math.inf, 0.0, False), 0.0
+        linear.layout.reclaim()  # the trial point takes the place of CG's blocks
+        del linear
         y, gain = descend(run, x, S, 1.0, descent.length, descent.decrease)
     return y, descent, gain
 

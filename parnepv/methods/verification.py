@@ -6,6 +6,8 @@ The gap and the curvature are each the lowest eigenvalue of an operator on the c
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,11 +17,14 @@ from ..backend import logged
 from ..linalg.blocks import Block, Operator, add_product, axpy
 from ..linalg.complement import Complement
 from ..linalg.eigen import shifted
-from ..linalg.eps import EigensolverError
+from ..linalg.eps import EigensolverError, has_options
+from ..linalg.single import EPS_SINGLE
 from ..parallel import agreed
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf
+
+SINGLE_MARGIN = 10 * EPS_SINGLE  # times the scale; the error itself is below a hundredth of this
 
 
 @dataclass
@@ -46,6 +51,8 @@ class Directions:
 def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     verdict, directions = Verdict(), Directions()
     x.layout.reclaim()
+    if x.has_single:
+        x.layout.trim()  # its blocks do not come from the pool
     for name, check in (("gap", _check_gap), ("curvature", _check_curvature)):
         try:
             check(run, x, verdict, directions)
@@ -63,6 +70,28 @@ def _thresholds(x: Iterate, exact: bool = True) -> tuple[float, float]:
     return zero, max(zero, 10 * x.error)
 
 
+def _lowest(
+    run: Run,
+    x: Iterate,
+    outside: Callable[[Iterate], Complement],
+    level: float,
+    zero: float,
+    prefix: str,
+) -> tuple[float, Block]:
+    """The lowest eigenvalue, with certainty of whether it is below ``level`` by more than ``zero``.
+
+    Single precision decides only a value that is clear of the level by far more than its error.
+    """
+    seed = run.options.seed
+    if x.has_single and not has_options(prefix):
+        margin = SINGLE_MARGIN * x.scale
+        with suppress(EigensolverError):
+            value, vector = outside(x.in_single()).lowest(level + margin, prefix, seed, run.poll)
+            if abs(value - level) > 2 * margin:
+                return value, x.layout.holding(vector.local)
+    return outside(x).lowest(level - zero, prefix, seed, run.poll)
+
+
 def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -> None:
     zero, unclear = (threshold / x.mass for threshold in _thresholds(x))
     last, vector = x.ritz[0][-1:], None
@@ -70,8 +99,11 @@ def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -
         gap = _pencil_gap(run, x, unclear)
     else:
         K = run.preconditioning.for_eigenpairs(x, last)
-        outside = Complement(x.layout, x.V, 1, x.oriented(x.evaluation.apply), K)
-        value, vector = outside.lowest(x.sign * last[0] - zero, "gap_", run.options.seed, run.poll)
+
+        def outside(at: Iterate) -> Complement:
+            return Complement(at.layout, at.V, 1, at.oriented(at.evaluation.apply), K)
+
+        value, vector = _lowest(run, x, outside, x.sign * last[0], zero, "gap_")
         gap = float(value - x.sign * last[0])
     verdict.gap, verdict.wrong_end = gap, gap < -unclear
     if verdict.wrong_end:
@@ -116,8 +148,13 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         return
     zero, unclear = _thresholds(x, x.exact)
     K = run.preconditioning.for_newton(x)
-    outside = Complement(x.layout, normal, x.k, x.oriented(hessian), K, x.exact)
-    theta, vector = outside.lowest(-zero, "curvature_", run.options.seed, run.poll)
+
+    def outside(at: Iterate) -> Complement:
+        normal, hessian = _hessian(at, at.linearized)
+        assert hessian is not None
+        return Complement(at.layout, normal, x.k, at.oriented(hessian), K, x.exact)
+
+    theta, vector = _lowest(run, x, outside, 0.0, zero, "curvature_")
     verdict.curvature = theta
     if zero < abs(theta) <= unclear:
         verdict.failed = verdict.too_loose = True

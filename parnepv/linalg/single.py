@@ -1,0 +1,37 @@
+"""Blocks in single precision: half the memory and twice the speed, where a few digits will do."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import cast
+
+import numpy as np
+
+from ..parallel import Array
+from .blocks import Block, Layout
+
+EPS_SINGLE = float(np.finfo(np.float32).eps)
+
+
+class SingleBlock:
+    """Has the arrays of a Block, but is no BV: PETSc is built for one precision."""
+
+    def __init__(self, local: Array) -> None:
+        self.local, self.flat = local, local.reshape(-1, order="F")
+
+
+def as_block(local: Array) -> Block:
+    """A block that shares memory with these local rows, which are in Fortran order."""
+    return cast(Block, SingleBlock(local))
+
+
+class SingleLayout(Layout):
+    """The rows of another layout, with blocks in single precision."""
+
+    def __init__(self, double: Layout) -> None:
+        self.comm, self.n, self.size = double.comm, double.n, double.size
+        self.counts, self.rows = double.counts, double.rows
+        self._spare, self._pool = defaultdict(list), []
+
+    def block(self, columns: int) -> Block:
+        return as_block(np.empty((self.size, columns), np.float32, order="F"))
