@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from .source import FileFault, FilePath, check_finite, check_range, escape, quote, reading
 from .text import Lines, capacity, open_lines, parse_numbers
-
-BOHR_IN_ANGSTROM = 0.529177210903
+from .units import BOHR_IN_ANGSTROM
 
 _WIDTH = 15  # leaves a space before -1.234567E+100
 _FIELD = b"%15.6E"
@@ -101,12 +100,18 @@ def _record(lines: Lines, content: str, lengths: Sequence[int]) -> tuple[int, np
     return int(numbers[0]), numbers[1:]
 
 
-def header(shape: Sequence[int], origin: ArrayLike, spacing: ArrayLike, title: str) -> bytes:
-    """The header for a rectangular grid without atoms; lengths in bohr, one or one per axis."""
-    vectors = [np.broadcast_to(origin, 3), *np.diag(np.broadcast_to(spacing, 3))]
+def header(
+    shape: Sequence[int], origin: ArrayLike, spacing: ArrayLike, title: str, nuclei: ArrayLike = ()
+) -> bytes:
+    """The header for a rectangular grid; lengths in bohr, one or one per axis.
+
+    ``nuclei`` has a row for each atom: its atomic number, its charge, and its position.
+    """
+    atoms = np.reshape(nuclei, (-1, 5))
+    vectors = [np.broadcast_to(origin, 3), *np.diag(np.broadcast_to(spacing, 3)), *atoms[:, 1:]]
     records = [
-        f"{count:5d}" + "".join(f" {x:17.12f}" for x in vector)
-        for count, vector in zip((0, *shape), vectors, strict=True)
+        f"{int(count):5d}" + "".join(f" {x:17.12f}" for x in vector)
+        for count, vector in zip((len(atoms), *shape, *atoms[:, 0]), vectors, strict=True)
     ]
     lines = [escape(title), "OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z", *records, ""]
     return "\n".join(lines).encode("ascii", errors="replace")

@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials: the file formats, a folder of files, and the built-in table."""

@@ -1,0 +1,5 @@
+"""The units of files and of ASE, from CODATA 2018. Inside, all is in Hartree and bohr."""
+
+BOHR_IN_ANGSTROM = 0.529177210903
+HARTREE_IN_EV = 27.211386245988
+DIPOLE_IN_DEBYE = 2.541746473  # of one electron across one bohr
