@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import InputError, InstallationError, NotFiniteError
 
 if TYPE_CHECKING:
+    from .calculator import Calculator
     from .checker import check
     from .io.fields import plot_density, write_cubes
     from .lda import RobustLDA
@@ -24,6 +25,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Block",
+    "Calculator",
     "Evaluation",
     "InputError",
     "InstallationError",
@@ -41,6 +43,7 @@ __all__ = [
 
 _HOMES = {
     "Block": "linalg.blocks",
+    "Calculator": "calculator",
     "Evaluation": "problem",
     "Problem": "problem",
     "Reason": "result",

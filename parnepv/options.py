@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -71,8 +71,11 @@ class Options:
             raise InputError(f"callback must be callable, not {self.callback!r}")
 
     @classmethod
-    def from_keywords(cls, keywords: dict[str, Any]) -> Options:
-        """Take each flag's own name: ``no_verify=True`` is ``verify=False``."""
+    def from_keywords(cls, keywords: dict[str, Any], also: Sequence[str] = ()) -> Options:
+        """Take each flag's own name: ``no_verify=True`` is ``verify=False``.
+
+        ``also`` names the keywords that the caller has taken out, for the message.
+        """
         known = [field.name for field in fields(cls)]
         given = dict(keywords)
         for name in ("verify", "check", "precondition"):
@@ -80,7 +83,8 @@ class Options:
                 given[name] = not given.pop(f"no_{name}")
         for name in given:
             if name not in known:
-                raise InputError(f"unknown option {name!r}; the options are {', '.join(known)}")
+                listed = ", ".join([*also, *known])
+                raise InputError(f"unknown option {name!r}; the options are {listed}")
         return cls(**given)
 
     def record(self) -> dict[str, Any]:

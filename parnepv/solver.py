@@ -37,9 +37,9 @@ def solve(problem: Problem, **options: Any) -> Result:
             result = compute(problem, chosen, started)
         except NotFiniteError as error:
             if error.result is not None:
-                write_outputs(problem.layout, error.result, chosen)
+                write_outputs(error.result, chosen)
             raise
-        write_outputs(problem.layout, result, chosen)
+        write_outputs(result, chosen)
     return result
 
 

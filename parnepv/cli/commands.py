@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import inspect
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
@@ -21,46 +21,99 @@ from ..options import Options
 from ..parallel import agreed, together
 from ..problem import Problem
 from ..result import Result
+from ..solver import compute
+from . import molecule_report
 
 
 @dataclass(frozen=True)
 class Job:
-    problem: Problem
-    conclude: Callable[[Result], Result] = lambda result: result
+    """``solve`` takes the options, and the time at which the clock began."""
+
+    solve: Callable[[Options, float], Result]
     write: Callable[[Result], None] = lambda result: None
 
 
-def prepare(flags: Namespace, options: Options) -> Job:
+def _single(problem: Problem) -> Job:
+    return Job(partial(compute, problem))
+
+
+def prepare(flags: Namespace, options: Options, say: Callable[[str], None]) -> Job:
+    """``say`` shows a line of progress."""
     f = flags
     match f.command:
+        case "molecule":
+            return _molecule(f, say)
         case "ks1d":
-            return Job(models.KohnSham1D(f.size, f.k, f.gamma))
+            return _single(models.KohnSham1D(f.size, f.k, f.gamma))
         case "ks3d":
-            return Job(models.KohnSham3D(f.grid, f.k, f.gamma))
+            return _single(models.KohnSham3D(f.grid, f.k, f.gamma))
         case "ks":
-            return Job(models.KohnSham(f.laplacian, f.k, f.gamma, potential=f.potential))
+            return _single(models.KohnSham(f.laplacian, f.k, f.gamma, potential=f.potential))
         case "dft" | "gpe":
             shared = {"trap": f.trap, "potential": f.potential, "order": f.order}
             if f.command == "dft":
                 return _with_fields(models.DFT(f.electrons, f.grid, f.box, **shared), f)
             return _with_fields(models.GrossPitaevskii(f.dim, f.grid, f.box, f.beta, **shared), f)
         case "trace-ratio":
-            return Job(models.TraceRatio(f.A, f.B, f.D, k=f.k, alpha=f.alpha))
+            return _single(models.TraceRatio(f.A, f.B, f.D, k=f.k, alpha=f.alpha))
         case "rlda":
             return _rlda(f, options)
-    return Job(_users_problem(f.target))
+    return _single(_users_problem(f.target))
 
 
-def _with_fields(problem: GridProblem, flags: Namespace) -> Job:
+def _with_fields(problem: GridProblem | models.Molecule, flags: Namespace) -> Job:
     fields.prepare(problem, flags.cube, flags.density_plot)
+    return Job(partial(compute, problem), partial(_write_fields, problem, flags))
+
+
+def _write_fields(problem: fields.OnGrid, flags: Namespace, result: Result) -> None:
+    if flags.cube is not None:
+        fields.write_cubes(problem, result, flags.cube)
+    if flags.density_plot is not None:
+        fields.plot_density(problem, result, flags.density_plot)
+
+
+def _molecule(flags: Namespace, say: Callable[[str], None]) -> Job:
+    if not flags.relax and (flags.force_tol, flags.max_geometries) != (None, None):
+        raise InputError("--force-tol and --max-geometries need --relax")
+    molecule = models.Molecule(
+        flags.structure,
+        xc=flags.xc,
+        pseudo=flags.pseudo,
+        charge=flags.charge,
+        accuracy=flags.accuracy or ("high" if flags.relax else "normal"),
+        spacing=flags.spacing,
+        vacuum=flags.vacuum,
+        forces=flags.forces or flags.relax,
+    )
+    return _relaxing(molecule, flags, say) if flags.relax else _with_fields(molecule, flags)
+
+
+def _relaxing(molecule: models.Molecule, flags: Namespace, say: Callable[[str], None]) -> Job:
+    from ..io.structures import xyz_text  # which need ASE
+    from ..relaxation import Relaxation
+
+    comm = molecule.comm
+    fields.prepare(molecule, flags.cube, flags.density_plot)
+    if flags.out is not None:
+        writing.require_writable(comm, Path(flags.out, "relaxed.xyz"))
+    relaxation = Relaxation(
+        molecule,
+        flags.force_tol,
+        flags.max_geometries,
+        lambda geometry: say(molecule_report.progress(vars(geometry))),
+    )
 
     def write(result: Result) -> None:
-        if flags.cube is not None:
-            fields.write_cubes(problem, result, flags.cube)
-        if flags.density_plot is not None:
-            fields.plot_density(problem, result, flags.density_plot)
+        if flags.out is not None:
+            state = "relaxed" if result.converged else "unrelaxed"
+            text = xyz_text(relaxation.molecule.structure, f"{state}, {result.energy:.8f} Hartree")
+            writing.write(
+                comm, Path(flags.out, f"{state}.xyz"), writing.from_root(comm, text.encode())
+            )
+        _write_fields(relaxation.molecule, flags, result)
 
-    return Job(problem, write=write)
+    return Job(relaxation.run, write)
 
 
 def _rlda(flags: Namespace, options: Options) -> Job:
@@ -76,7 +129,10 @@ def _rlda(flags: Namespace, options: Options) -> Job:
         fraction = 0.5 if flags.train_fraction is None else flags.train_fraction
         splits = lda.Splits(model, table.features, table.labels, count, fraction)
 
-    def conclude(result: Result) -> Result:
+    problem = model._problem(table.features, table.labels)
+
+    def solve(options: Options, started: float) -> Result:
+        result = compute(problem, options, started)
         details, notes = model._adopt(result), list(result.notes)
         if table.dropped:
             notes.append(f"{len(table.dropped)} rows with missing values were left out.")
@@ -84,7 +140,7 @@ def _rlda(flags: Namespace, options: Options) -> Job:
             details |= {"predictions": model.predict(unseen.features), "lines": unseen.lines}
         if splits is not None and not result.reason.resumable:
             try:
-                details |= splits.measure(options, time.perf_counter() - result.seconds)
+                details |= splits.measure(options, started)
             except Halt as halt:
                 result = replace(result, converged=False, reason=halt.reason, message=str(halt))
         return replace(result, details=details, notes=notes)
@@ -95,7 +151,7 @@ def _rlda(flags: Namespace, options: Options) -> Job:
             text = tables.to_csv(["line", "label"], rows).encode("utf-8")
             writing.write(comm, Path(options.out, "predictions.csv"), writing.from_root(comm, text))
 
-    return Job(model._problem(table.features, table.labels), conclude, write)
+    return Job(solve, write)
 
 
 def _users_problem(target: str) -> Problem:

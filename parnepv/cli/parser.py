@@ -41,6 +41,7 @@ def _build() -> Parser:
     parser.add_argument("--version", action="version", version=f"parnepv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_flags in (
+        ("molecule", "closed-shell Kohn-Sham for the atoms in a structure file", _molecule),
         ("ks1d", "the paper's 1D Kohn-Sham model", _ks1d),
         ("ks3d", "the paper's 3D Kohn-Sham model", _ks3d),
         ("ks", "the 3D model's H on your own positive definite matrix", _ks),
@@ -102,6 +103,10 @@ def _box(parser: Parser, trap_required: bool) -> None:
     potential.add_argument("--trap", type=_numbers, metavar="W[,WY,WZ]", help="trap frequencies")
     potential.add_argument("--potential", metavar="FILE", help="the potential, .npy or cube")
     parser.add_argument("--order", type=int, default=8, help="of the stencil: 2, 4, ..., 12 (8)")
+    _fields(parser)
+
+
+def _fields(parser: Parser) -> None:
     parser.add_argument("--cube", metavar="DIR", help="write density and orbitals as cube files")
     parser.add_argument("--density-plot", metavar="FILE", help="draw the density")
 
@@ -115,6 +120,24 @@ def _gpe(parser: Parser) -> None:
     parser.add_argument("--dim", type=int, required=True, metavar="D", help="1, 2 or 3")
     parser.add_argument("--beta", type=float, required=True, metavar="B", help="the repulsion")
     _box(parser, trap_required=False)
+
+
+def _molecule(parser: Parser) -> None:
+    add = parser.add_argument
+    add("structure", metavar="FILE", help="any structure that ASE reads, in angstrom")
+    add(
+        "--xc", metavar="NAME", help="pbe, lda, pbesol, blyp, or libxc's names (the files', or pbe)"
+    )
+    add("--pseudo", metavar="DIR", help="UPF or psp8 files ($PARNEPV_PSEUDO, or built-in GTH)")
+    add("--charge", type=float, default=0.0, metavar="Q", help="the net charge (0)")
+    add("--accuracy", choices=("normal", "high"), help="of mesh and box (normal; high to relax)")
+    add("--spacing", type=float, metavar="H", help="the mesh width in bohr")
+    add("--vacuum", type=float, metavar="D", help="bohr from the atoms to the walls")
+    add("--forces", action="store_true", help="compute the forces on the atoms")
+    add("--relax", action="store_true", help="move the atoms to a minimum; --out gets relaxed.xyz")
+    add("--force-tol", type=float, metavar="F", help="relax to this force in Hartree/bohr (4e-4)")
+    add("--max-geometries", type=int, metavar="N", help="most geometries to relax through (200)")
+    _fields(parser)
 
 
 def _trace_ratio(parser: Parser) -> None:

@@ -11,6 +11,7 @@ from ..backend import MPI, PETSc, thread_pools, versions
 from ..environment import node_memory
 from ..io.source import escape
 from ..result import Step
+from . import molecule_report
 
 PROGRESS_HEADING = "step  phase      residual  inner              energy   seconds"
 _DETAILS = {
@@ -47,6 +48,7 @@ def summary(result: dict[str, Any]) -> str:
     def number(value: float | None, style: str) -> str | None:
         return None if value is None else format(value, style)
 
+    is_molecule = {"settings", "symbols", "dipole"} <= result.keys()
     rows = {
         "result": f"{result['message']} ({result['reason']})",
         "eigenvalues": "  ".join(f"{value:.10g}" for value in result["eigenvalues"]),
@@ -57,10 +59,13 @@ def summary(result: dict[str, Any]) -> str:
         "curvature": number(result["curvature"], ".3g"),
         "stable": {True: "yes", False: "no", None: None}[result["stable"]],
         **{name: style.format(result[name]) for name, style in _DETAILS.items() if name in result},
+        **(molecule_report.rows(result) if is_molecule else {}),
         "size": f"n = {result['n']}, k = {result['k']}, ranks = {result['ranks']}",
         "time": f"{result['seconds']:.2f} s, {result['verify_seconds']:.2f} s of it to verify",
     }
     lines = [table({name: value for name, value in rows.items() if value is not None})]
+    if is_molecule:
+        lines += molecule_report.tables(result)
     lines += [f"note: {note}" for note in result["notes"]]
     predictions = zip(result.get("lines", ()), result.get("predictions", ()), strict=True)
     return "\n".join([*lines, *(f"line {line}: {escape(label)}" for line, label in predictions)])

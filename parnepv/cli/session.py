@@ -20,7 +20,6 @@ from ..io.source import escape
 from ..options import Options
 from ..parallel import guard
 from ..result import Result, Step
-from ..solver import compute
 from . import commands, report
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
@@ -30,8 +29,8 @@ _OPTION_ERRORS = (56, 62, 63, 86)  # PETSc's unsupported, wrong, out of range an
 class Session:
     def __init__(self, flags: Namespace, options: Options, output: TextIO) -> None:
         self.flags, self.output, self.comm = flags, output, MPI.COMM_WORLD
-        quiet = getattr(flags, "quiet", False) or self.comm.rank > 0
-        self.options = replace(options, callback=(lambda step: None) if quiet else self._progress)
+        self.quiet = getattr(flags, "quiet", False) or self.comm.rank > 0
+        self.options = replace(options, callback=self._progress)
         self._heading = report.PROGRESS_HEADING + "\n"
 
     def run(self) -> int:
@@ -73,22 +72,22 @@ class Session:
     def _plan(self) -> None:
         try:
             with sizing.dry_run():
-                commands.prepare(self.flags, self.options)
+                commands.prepare(self.flags, self.options, self._say)
         except sizing.Plan as plan:
             self._show(vars(plan), report.plan)
 
     def _solve(self) -> int:
         started = time.perf_counter()
         prepare_outputs(self.comm, self.options)
-        job = commands.prepare(self.flags, self.options)
+        job = commands.prepare(self.flags, self.options, self._say)
         try:
-            result = job.conclude(compute(job.problem, self.options, started))
+            result = job.solve(self.options, started)
         except NotFiniteError as error:
             if error.result is None:
                 raise
             result = error.result
         try:
-            write_outputs(job.problem.layout, result, self.options)
+            write_outputs(result, self.options)
             job.write(result)
         finally:
             self._show(result.as_dict(), report.summary)
@@ -104,9 +103,12 @@ class Session:
         return self._complain(f"stopped: {result.message}; {advice}", STOPPED, kind="")
 
     def _progress(self, step: Step) -> None:
-        stream = sys.stderr if self.flags.json else sys.stdout
-        print(self._heading + report.progress(step), file=stream, flush=True)
+        self._say(self._heading + report.progress(step))
         self._heading = ""
+
+    def _say(self, line: str) -> None:
+        if not self.quiet:
+            print(line, file=sys.stderr if self.flags.json else sys.stdout, flush=True)
 
     def _show(self, record: dict[str, Any], as_text: Callable[[dict[str, Any]], str]) -> None:
         if self.comm.rank == 0:

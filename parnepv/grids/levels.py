@@ -1,4 +1,4 @@
-"""A grid of half as many points along each axis, and the maps between the two."""
+"""Maps between grids, and the grid of half as many points along each axis."""
 
 from __future__ import annotations
 
@@ -22,38 +22,52 @@ def can_coarsen(grid: Grid, k: int) -> bool:
     return min(shape) >= COARSEST and math.prod(shape) >= 100 * k
 
 
+class Transfer:
+    """Linear maps between two grids with the same process grid, by one matrix for each axis.
+
+    Each matrix has a row for each point of the source, and a column for each of the target.
+    """
+
+    def __init__(self, source: Grid, shape: Sequence[int], box: Sequence[float]) -> None:
+        self.target = Grid(source.comm, shape, box, (source.groups, source.members))
+        modes = self.target.cube
+        self._same = [np.eye(c) for c in modes]
+        self._from, self._to = (Transform(g, modes, np.float64) for g in (source, self.target))
+
+    def forward(self, Q: Sequence[Array], x: Array, y: Array) -> None:
+        self._from.analyze(Q, x)
+        np.matmul(Q[0].T, self._from.x_lines, out=self._to.x_lines)
+        self._to.synthesize(self._same, y)
+
+    def backward(self, Q: Sequence[Array], y: Array, x: Array) -> None:
+        """The transposed map."""
+        self._to.analyze(self._same, y)
+        np.matmul(Q[0], self._to.x_lines, out=self._from.x_lines)
+        self._from.synthesize(Q, x)
+
+
 class Levels:
     """Orbitals pass by their sine series, which keeps norms, and potentials by local cubics."""
 
     def __init__(self, fine: Grid) -> None:
-        shape = [m // 2 for m in fine.shape]
-        self.fine, self.coarse = fine, Grid(fine.comm, shape, fine.box, (fine.groups, fine.members))
-        modes = self.coarse.cube
+        self._transfer = Transfer(fine, [m // 2 for m in fine.shape], fine.box)
+        self.fine, self.coarse = fine, self._transfer.target
         self._sines = [
             sine_modes(m)[1][:, :c] @ sine_modes(c)[1]
-            for m, c in zip(fine.cube, modes, strict=True)
+            for m, c in zip(fine.cube, self.coarse.cube, strict=True)
         ]
-        self._same = [np.eye(c) for c in modes]
-        self._big, self._small = (Transform(g, modes, np.float64) for g in (fine, self.coarse))
-
-    def _down(self, Q: Sequence[Array], x: Array, y: Array) -> None:
-        self._big.analyze(Q, x)
-        np.matmul(Q[0].T, self._big.x_lines, out=self._small.x_lines)
-        self._small.synthesize(self._same, y)
 
     def restrict(self, X: Block, Y: Block) -> None:
         for x, y in zip(X.local.T, Y.local.T, strict=True):
-            self._down(self._sines, x, y)
+            self._transfer.forward(self._sines, x, y)
 
     def prolong(self, X: Block, Y: Block) -> None:
         for x, y in zip(X.local.T, Y.local.T, strict=True):
-            self._small.analyze(self._same, x)
-            np.matmul(self._sines[0], self._small.x_lines, out=self._big.x_lines)
-            self._big.synthesize(self._sines, y)
+            self._transfer.backward(self._sines, x, y)
 
     def sample(self, field: Array) -> Array:
         values = np.empty(self.coarse.local_rows)
-        self._down(list(map(_cubic, self.fine.cube, self.coarse.cube)), field, values)
+        self._transfer.forward(list(map(_cubic, self.fine.cube, self.coarse.cube)), field, values)
         return values
 
 

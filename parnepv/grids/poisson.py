@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy.special import erf, wofz
@@ -77,13 +78,17 @@ def _gaussian_symbols(m: int, h: float, t: Array) -> tuple[Array, Array]:
 
 
 def _convolution(grid: Grid, Q: Sequence[Array], symbol: Callable[[Array, Array], Array]) -> Solve:
-    transform = Transform(grid, [factor.shape[1] for factor in Q], np.float64)
-    symbols = [symbol(*transform.local_modes(piece)) for piece in transform.pieces]
+    @cache
+    def prepared(dtype: type) -> tuple[Transform, list[Array], list[Array]]:
+        transform = Transform(grid, [factor.shape[1] for factor in Q], dtype)
+        symbols = [symbol(*transform.local_modes(p)).astype(dtype) for p in transform.pieces]
+        return transform, [factor.astype(dtype) for factor in Q], symbols
 
     @logged("Poisson")
     def solve(b: Array) -> Array:
-        x = np.empty_like(b)
-        transform.apply(Q, lambda i, T: np.multiply(T, symbols[i], out=T), b, x)
+        """In the precision of b."""
+        (transform, factors, symbols), x = prepared(b.dtype.type), np.empty_like(b)
+        transform.apply(factors, lambda i, T: np.multiply(T, symbols[i], out=T), b, x)
         return x
 
     return solve

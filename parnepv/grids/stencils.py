@@ -1,4 +1,4 @@
-"""−Δ by central differences. Points beyond the boundary count as zero."""
+"""−Δ and d/dx by central differences. Points beyond the boundary count as zero."""
 
 from __future__ import annotations
 
@@ -36,6 +36,13 @@ def line_matrices(grid: Grid, order: int, factor: float) -> list[Array]:
     """For each dimension, the dense matrix of −factor d²/dx²."""
     columns = (np.pad(weights(order), (0, m))[:m] for m in grid.shape)
     return [factor / h**2 * toeplitz(c) for c, h in zip(columns, grid.spacing, strict=True)]
+
+
+def slope_matrices(grid: Grid, order: int) -> list[Array]:
+    """For each dimension, the dense matrix of d/dx."""
+    w = weights(order)
+    behind = (np.pad(np.arange(len(w)) * w / 2, (0, m))[:m] for m in grid.shape)
+    return [toeplitz(c, -c) / h for c, h in zip(behind, grid.spacing, strict=True)]
 
 
 def row_bytes(shape: Sequence[int], order: int) -> int:

@@ -114,9 +114,8 @@ class Checkpoint:
         return header, offset
 
     def _restore(self, run: Run, header: dict[str, Any], offset: int) -> None:
-        difference = agreed(run.comm, lambda: _difference(header["problem"], self.problem))
-        if difference:
-            raise self._refuse(f"is of a different problem: {difference}")
+        if cause := agreed(run.comm, lambda: difference(header["problem"], self.problem)):
+            raise self._refuse(f"is of a different problem: {cause}")
         size, blocks = 8 * run.problem.n * run.problem.k, {}
         for i, (name, expected) in enumerate(header["blocks"].items()):
             blocks[name] = self._read_block(run, offset + i * size)
@@ -156,7 +155,8 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     return {"n": problem.n, "k": problem.k, "which": problem.which, "probes": probes}
 
 
-def _difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
+def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
+    """How two fingerprints differ, if they do."""
     for name in ("n", "k", "which"):
         if stored[name] != ours[name]:
             return f"it has {name} = {stored[name]}, not {ours[name]}"

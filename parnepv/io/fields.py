@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..errors import InputError
 from ..grids.grid import Grid
-from ..models.gridded import GridProblem
-from ..parallel import Array
+from ..parallel import Array, Comm, total
 from ..result import Result
 from . import cube, plots
 from .source import FilePath
@@ -20,7 +19,17 @@ from .writing import from_root, require_writable, write
 _PIECE = 2**16
 
 
-def prepare(problem: GridProblem, folder: FilePath | None, picture: FilePath | None) -> None:
+class OnGrid(Protocol):
+    """A model whose rows are the points of a grid."""
+
+    comm: Comm
+    grid: Grid
+    to_density: float
+    centre: Array  # of the grid, in the user's frame
+    nuclei: Array  # for each atom, its atomic number, its charge and its position
+
+
+def prepare(problem: OnGrid, folder: FilePath | None, picture: FilePath | None) -> None:
     """Fail now if the files could not be written later."""
     if folder is not None:
         if len(problem.grid.shape) != 3:
@@ -30,11 +39,11 @@ def prepare(problem: GridProblem, folder: FilePath | None, picture: FilePath | N
         plots.prepare(problem.comm, Path(picture))
 
 
-def _density(problem: GridProblem, result: Result) -> Array:
+def _density(problem: OnGrid, result: Result) -> Array:
     return problem.to_density * np.einsum("ij,ij->i", result.local, result.local)
 
 
-def write_cubes(problem: GridProblem, result: Result, folder: FilePath) -> None:
+def write_cubes(problem: OnGrid, result: Result, folder: FilePath) -> None:
     """Write ``density.cube`` and ``orbital-1.cube``, ..., in atomic units. Collective."""
     prepare(problem, folder, None)
     _write_cube(problem, Path(folder, "density.cube"), _density(problem, result))
@@ -44,41 +53,55 @@ def write_cubes(problem: GridProblem, result: Result, folder: FilePath) -> None:
         )
 
 
-def _write_cube(problem: GridProblem, path: Path, values: Array) -> None:
+def _write_cube(problem: OnGrid, path: Path, values: Array) -> None:
     grid = problem.grid
-    origin = [grid.points(d)[0] for d in range(3)]
-    header = cube.header(grid.shape, origin, grid.spacing, f"parnepv {path.stem}")
+    origin = problem.centre + [grid.points(d)[0] for d in range(3)]
+    header = cube.header(grid.shape, origin, grid.spacing, f"parnepv {path.stem}", problem.nuclei)
 
     def pieces() -> Iterator[tuple[int, bytes]]:
         yield from from_root(problem.comm, header)
         for start in range(0, len(values), _PIECE):
-            index = problem.rows.start + start
+            index = grid.lines.start * grid.cube[2] + start
             text = cube.format_values(grid.shape, index, values[start : start + _PIECE])
             yield len(header) + cube.offset(grid.shape, index), text
 
     write(problem.comm, path, pieces())
 
 
-def plot_density(problem: GridProblem, result: Result, path: FilePath) -> None:
-    """Draw the density; in three dimensions, its integral along z. Collective."""
+def plot_density(problem: OnGrid, result: Result, path: FilePath) -> None:
+    """Draw the density. Collective.
+
+    In three dimensions that is its integral along z, or along the axis on which the atoms spread
+    least.
+    """
     prepare(problem, None, path)
-    grid = problem.grid
-    mine = _density(problem, result)
-    if len(grid.shape) == 3:
-        mine = mine.reshape(-1, grid.shape[2]).sum(axis=1) * grid.spacing[2]
-    parts = problem.comm.gather(mine)
-    plots.draw(problem.comm, Path(path), lambda figure: _paint(figure, grid, np.concatenate(parts)))
-
-
-def _paint(figure: Any, grid: Grid, values: Array) -> None:
-    axes = figure.subplots()
-    if len(grid.shape) == 1:
-        axes.plot(grid.points(0), values)
-        axes.set(xlabel="x", ylabel="density")
-        return
-    image = values.reshape(grid.shape[:2]).T
-    mesh = axes.pcolormesh(
-        grid.points(0), grid.points(1), image, shading="gouraud", rasterized=True
+    grid, density = problem.grid, _density(problem, result)
+    shown, label = list(range(len(grid.shape))), "density"
+    if len(shown) == 3:
+        hidden = _thinnest_axis(problem.nuclei[:, 2:])
+        shown.remove(hidden)
+        density, label = density * grid.spacing[hidden], f"density integrated along {'xyz'[hidden]}"
+    image = np.zeros([grid.shape[d] for d in shown])
+    np.add.at(image, tuple(grid.flat(grid.indices[d]) for d in shown), density)
+    image = total(problem.comm, image)
+    plots.draw(
+        problem.comm, Path(path), lambda figure: _paint(figure, problem, shown, image, label)
     )
-    axes.set(xlabel="x", ylabel="y", aspect="equal")
-    figure.colorbar(mesh, label="density" + " integrated along z" * (len(grid.shape) == 3))
+
+
+def _thinnest_axis(positions: Array) -> int:
+    """The last, if several are as thin."""
+    spreads = np.ptp(positions, axis=0).round(3) if len(positions) else np.zeros(3)
+    return int(np.flatnonzero(spreads == spreads.min())[-1])
+
+
+def _paint(figure: Any, problem: OnGrid, shown: list[int], image: Array, label: str) -> None:
+    axes, points = figure.subplots(), [problem.grid.points(d) + problem.centre[d] for d in shown]
+    if len(shown) == 1:
+        axes.plot(points[0], image)
+        axes.set(xlabel="x", ylabel=label)
+        return
+    mesh = axes.pcolormesh(*points, image.T, shading="gouraud", rasterized=True)
+    axes.plot(*problem.nuclei[:, 2:][:, shown].T, "+", color="red", markersize=4)
+    axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]], aspect="equal")
+    figure.colorbar(mesh, label=label)

@@ -29,7 +29,8 @@ def prepare_outputs(comm: Comm, options: Options) -> None:
         plots.prepare(comm, Path(options.plot))
 
 
-def write_outputs(layout: Layout, result: Result, options: Options) -> None:
+def write_outputs(result: Result, options: Options) -> None:
+    layout = result._layout
     if options.out is not None:
         write_result(layout, result, Path(options.out))
     if options.plot is not None:

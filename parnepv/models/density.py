@@ -49,8 +49,8 @@ class DensityProblem(Problem):
 
 
 def row_products(V: Block, E: Block) -> Array:
-    """diag(VEᵀ), in double precision."""
-    return np.einsum("ij,ij->i", V.local, E.local).astype(float, copy=False)
+    """diag(VEᵀ)."""
+    return np.einsum("ij,ij->i", V.local, E.local)
 
 
 class DensityEvaluation(Evaluation):

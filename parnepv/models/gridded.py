@@ -55,6 +55,7 @@ class GridProblem(DensityProblem):
     """T = −factor Δ on the grid."""
 
     external: Array | None = None
+    centre, nuclei = np.zeros(3), np.empty((0, 5))  # for cube files and pictures
 
     def __init__(self, grid: Grid, k: int, order: int, factor: float, fields: int) -> None:
         """``fields`` is how many values a point the model keeps, for the estimate of memory."""

@@ -1,0 +1,59 @@
+"""What the report adds for a molecule."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..io.source import escape
+from ..io.units import BOHR_IN_ANGSTROM, DIPOLE_IN_DEBYE, HARTREE_IN_EV
+
+
+def progress(geometry: dict[str, Any]) -> str:
+    return (
+        f"geometry {geometry['geometry']}: energy {geometry['energy']:.8f}, largest force "
+        f"{geometry['largest_force']:.2e}, {geometry['seconds']:.2f} s"
+    )
+
+
+def rows(result: dict[str, Any]) -> dict[str, str]:
+    settings, dipole = result["settings"], np.array(result["dipole"])
+    grid = " x ".join(map(str, result["grid"]))
+    sources = dict.fromkeys(settings["pseudo"].values())
+    rows = {
+        "levels in eV": "  ".join(
+            f"{level * HARTREE_IN_EV:.3f}" for level in result["eigenvalues"]
+        ),
+        "gap in eV": None if result["gap"] is None else f"{result['gap'] * HARTREE_IN_EV:.2f}",
+        "dipole": f"{_vector(dipole, '.4f')} e bohr, "
+        f"{np.linalg.norm(dipole) * DIPOLE_IN_DEBYE:.3f} debye",
+        "system": f"{len(result['symbols'])} atoms, charge {settings['charge']:g}, "
+        f"{2 * result['k']} valence electrons",
+        "functional": settings["xc"],
+        "potentials": ", ".join(sources),
+        "mesh": f"{grid} points, spacing {result['spacing']:g} bohr, "
+        f"vacuum {settings['vacuum']:g} bohr, accuracy {settings['accuracy']}",
+        "relaxation": f"{len(result['relaxation'])} geometries" if "relaxation" in result else None,
+    }
+    return {name: text for name, text in rows.items() if text is not None}
+
+
+def tables(result: dict[str, Any]) -> list[str]:
+    lines = []
+    if "relaxation" in result:
+        positions = np.array(result["positions"]) * BOHR_IN_ANGSTROM
+        lines += _by_atom("positions in angstrom", result["symbols"], positions)
+    if "forces" in result:
+        lines += _by_atom("forces in Hartree/bohr", result["symbols"], np.array(result["forces"]))
+    return lines
+
+
+def _by_atom(title: str, symbols: list[str], vectors: np.ndarray) -> list[str]:
+    pairs = enumerate(zip(symbols, vectors, strict=True), start=1)
+    return [title, *(f"{i:4d}  {escape(name):<2} {_vector(v, '11.6f')}" for i, (name, v) in pairs)]
+
+
+def _vector(values: np.ndarray, style: str) -> str:
+    """With no "-0.000"."""
+    return "  ".join(format(float(format(value, style)) + 0.0, style) for value in values)

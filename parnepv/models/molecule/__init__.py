@@ -1,0 +1,1 @@
+"""Kohn–Sham for real atoms; docs/molecules.md describes it."""

@@ -1,0 +1,70 @@
+"""Starts made of atomic orbitals, which need no more than single precision."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...grids.grid import Grid
+from ...grids.radial import Radial, Sphere
+from ...linalg.blocks import Block, Operator, add_product, symmetric
+from ...linalg.single import SingleLayout, as_block
+from ...parallel import Array, agreed
+
+DEPENDENT = 1e-4  # a combination with a smaller squared norm, relative to the largest, is dropped
+ASYMMETRY = 1e-4  # Hartree of noise in H, which chooses within a level that k cuts through
+_COLUMNS = 32  # to which H is applied at a time, to keep the memory small
+
+
+def atomic_orbitals(
+    layout: SingleLayout, grid: Grid, positions: Array, shells: Sequence[Sequence[Radial]]
+) -> Block:
+    """A column for each orbital of each atom."""
+    basis = layout.block(sum(2 * radial.l + 1 for radials in shells for radial in radials))
+    basis.local[:] = 0.0
+    columns = iter(basis.local.T)
+    for centre, radials in zip(positions, shells, strict=True):
+        sphere = Sphere(grid, centre, max(radial.radius for radial in radials))
+        for radial in radials:
+            for values in radial.functions(sphere):
+                next(columns)[sphere.rows] = values
+    return basis
+
+
+def _independent(overlap: Array) -> Array:
+    """Combinations that are orthonormal, and span all that is not nearly dependent."""
+    squares, U = np.linalg.eigh(overlap)
+    kept = squares > DEPENDENT * squares[-1]
+    return U[:, kept] / np.sqrt(squares[kept])
+
+
+def lowest_combinations(
+    layout: SingleLayout, basis: Block, H: Operator, k: int, seed: int
+) -> Array | None:
+    """This rank's rows of the k lowest Ritz vectors, or None if the basis has fewer."""
+    size = basis.local.shape[1]
+    upper, overlap = np.zeros((size, size)), layout.gram(basis, basis)
+    for first in range(0, size, _COLUMNS):
+        last = min(first + _COLUMNS, size)
+        image = layout.image(H, as_block(basis.local[:, first:last]))
+        upper[:last, first:last] = layout.gram(as_block(basis.local[:, :last]), image)
+
+    def solve() -> Array:
+        noise = symmetric(np.random.default_rng(seed).standard_normal((size, size)))
+        matrix = np.triu(upper) + np.triu(upper, 1).T + ASYMMETRY * overlap.max() * noise
+        C = _independent(overlap)
+        return C @ np.linalg.eigh(C.T @ matrix @ C)[1][:, :k]
+
+    coefficients = agreed(layout.comm, solve)
+    return layout.product(basis, coefficients).local if coefficients.shape[1] == k else None
+
+
+def carried(layout: SingleLayout, V: Array, before: Block, after: Block) -> Array:
+    """V, with its part in the span of the atomic orbitals moved along. Overwrites ``after``."""
+    overlap, parts = layout.gram(before, before), layout.gram(before, as_block(V))
+    C = agreed(layout.comm, lambda: _independent(overlap))
+    after.local[:] -= before.local
+    moved = layout.holding(V)
+    add_product(moved, after, C @ (C.T @ parts))
+    return moved.local

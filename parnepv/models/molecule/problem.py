@@ -1,0 +1,279 @@
+"""Closed-shell Kohn–Sham for an isolated molecule, with norm-conserving pseudopotentials."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ... import sizing
+from ...errors import InputError
+from ...grids.grid import Grid
+from ...grids.radial import Sources
+from ...io.source import FilePath
+from ...linalg.blocks import Block
+from ...linalg.single import SingleLayout
+from ...parallel import Array, Comm, agreed, as_mpi
+from ...validation import choice, number
+from ..density import DensityEvaluation, DensityProblem
+from ..terms import ions, libxc
+from ..terms.hartree import Hartree
+from ..terms.projectors import Projectors
+from ..terms.term import DensityTerm, Kinetic, OrbitalTerm
+from ..terms.xc import ExchangeCorrelation
+from . import orbitals, properties
+from .chemistry import Chemistry, chemistry_of, require_libraries
+from .mesh import ACCURACIES, Box, default_spacing, default_vacuum
+from .space import Space
+from .species import Species
+
+if TYPE_CHECKING:
+    from ...io.structures import Structure
+
+FIELDS = 90  # doubles a point that the terms and the transforms keep, for the estimate of memory
+SPACINGS, VACUUMS = (0.02, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
+FORCES_TOL = 1e-5  # a force is about as wrong as the residual is large, and an energy far less
+LOST_VACUUM = 0.5  # bohr, by which atoms may approach the walls before these are moved
+FAR = (
+    1.0  # bohr; once an atom has moved so far, the last orbitals are no better than the atoms' own
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that stays the same when the atoms move."""
+
+    chemistry: Chemistry
+    charge: float
+    accuracy: str
+    spacing: float
+    vacuums: Array  # for each atom
+    forces: bool
+
+    @cached_property
+    def species(self) -> dict[str, Species]:
+        elements = self.chemistry.elements.items()
+        return {symbol: Species(e.potential, e.atom, self.spacing) for symbol, e in elements}
+
+    def record(self) -> dict[str, Any]:
+        """For the result."""
+        return {
+            "xc": libxc.short_name(self.chemistry.xc),
+            "pseudo": {symbol: e.source for symbol, e in self.chemistry.elements.items()},
+            "charge": self.charge,
+            "accuracy": self.accuracy,
+            "vacuum": float(self.vacuums.min()),
+        }
+
+
+class Molecule(DensityProblem):
+    """An isolated molecule or ion with two electrons an orbital, in Hartree and bohr.
+
+    ``atoms`` is ASE's ``Atoms``, or a file that ASE reads. ``xc`` names an LDA or a GGA, and
+    ``pseudo`` a folder of UPF or psp8 files. ``accuracy``, "normal" or "high", chooses the
+    ``spacing`` and the ``vacuum`` that are not given. With ``forces``, the result has them.
+    """
+
+    energy_scale = 4.0
+    _peak_blocks = sizing.IN_SINGLE
+    _carried: Array | None = None
+
+    def __init__(
+        self,
+        atoms: Any,
+        *,
+        xc: str | None = None,
+        pseudo: FilePath | None = None,
+        charge: float = 0,
+        accuracy: str = "normal",
+        spacing: float | None = None,
+        vacuum: float | None = None,
+        forces: bool = False,
+        comm: Comm | None = None,
+    ) -> None:
+        comm = as_mpi(comm)
+        choice("accuracy", accuracy, ACCURACIES)
+        charge, level = number("charge", charge), ACCURACIES[accuracy]
+        spacing = None if spacing is None else number("spacing", spacing, *SPACINGS)
+        vacuum = None if vacuum is None else number("vacuum", vacuum, *VACUUMS)
+        structure = _structure(comm, atoms)
+        chemistry = chemistry_of(comm, structure, xc, pseudo)
+        free = {symbol: element.atom for symbol, element in chemistry.elements.items()}
+        if spacing is None:
+            spacing = agreed(comm, lambda: min(default_spacing(a, level) for a in free.values()))
+        vacuums = np.array(
+            [vacuum or default_vacuum(free[s], level, charge) for s in structure.symbols]
+        )
+        box = Box.around(structure.positions, vacuums, spacing)
+        settings = Settings(chemistry, charge, accuracy, spacing, vacuums, bool(forces))
+        self._place(structure, settings, Space(box, Grid(comm, box.shape, box.sides)))
+
+    def _place(self, structure: Structure, settings: Settings, space: Space) -> None:
+        self.structure, self.settings, self.space = structure, settings, space
+        self.grid = grid = space.grid
+        elements = settings.chemistry.elements
+        self.valences = np.array([elements[s].potential.valence for s in structure.symbols])
+        k = _orbital_count(self.valences.sum() - settings.charge)
+        super().__init__(
+            grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=8 * FIELDS
+        )
+        self.centre = space.box.centre(structure.positions)
+        self.positions = structure.positions - self.centre  # in the grid's frame
+        self.nuclei = np.column_stack([structure.numbers, self.valences, structure.positions])
+        self.to_density = 2 / grid.volume
+        self.default_tol = ACCURACIES[settings.accuracy].tol
+        if settings.forces:
+            self.default_tol = min(self.default_tol, FORCES_TOL)
+
+    @property
+    def _species(self) -> list[Species]:
+        return [self.settings.species[symbol] for symbol in self.structure.symbols]
+
+    def _sources(self, part: str) -> Sources:
+        return Sources(self.grid, self.positions, [getattr(s, part) for s in self._species])
+
+    @property
+    def kinetic(self) -> Kinetic:
+        return self.space.kinetic
+
+    @cached_property
+    def terms(self) -> list[DensityTerm]:
+        functional, solve = libxc.Functional(self.settings.chemistry.xc), self.space.poisson
+        return [
+            ions.local_potential(self._sources("rest"), self._sources("charge"), solve),
+            Hartree(solve),
+            ExchangeCorrelation(self.grid, functional, self._sources("core")),
+        ]
+
+    @cached_property
+    def orbital_terms(self) -> list[OrbitalTerm]:
+        return [Projectors(self.grid, self.positions, [s.channels for s in self._species])]
+
+    @cached_property
+    def repulsion(self) -> tuple[float, Array]:
+        return ions.repulsion(self.positions, self.valences)
+
+    def evaluate(self, V: Block) -> DensityEvaluation:
+        return _Evaluation(self, V)
+
+    def _atomic_orbitals(self, positions: Array) -> Block:
+        shells = [species.orbitals for species in self._species]
+        return orbitals.atomic_orbitals(SingleLayout(self.layout), self.grid, positions, shells)
+
+    def start(self, seed: int) -> Array | None:
+        """The atoms' orbitals, diagonalised in the potential of their summed densities."""
+        if self.warm:
+            return self._carried
+        density, potential = self._sources("density").field(), np.zeros(self.layout.size)
+        density *= self.k * self.to_density / self.layout.sum(density.sum())
+        for term in self.terms:
+            term.at(density, potential)
+        return orbitals.lowest_combinations(
+            SingleLayout(self.layout),
+            self._atomic_orbitals(self.positions),
+            lambda X, Y: self.apply(potential, X, Y),
+            self.k,
+            seed,
+        )
+
+    def moved(self, atoms: Any, V: Array | None = None) -> Molecule:
+        """The same atoms at new positions, with the same settings.
+
+        V is this rank's rows of this molecule's orbitals, a result's ``local``. If the atoms have
+        not moved far, the new molecule starts from them, and its ``warm`` is true.
+        """
+        structure, settings, space = _structure(self.comm, atoms), self.settings, self.space
+        if structure.symbols != self.structure.symbols:
+            raise InputError("a moved molecule must have the same atoms, in the same order")
+        before, after = (
+            s.positions - s.positions.mean(axis=0) for s in (self.structure, structure)
+        )
+        near = np.linalg.norm(after - before, axis=1).max() < FAR
+        needed = Box.around(after, settings.vacuums - LOST_VACUUM, settings.spacing)
+        if not (near and space.box.holds(needed)):
+            space = space.resized(Box.around(after, settings.vacuums, settings.spacing))
+        molecule = object.__new__(type(self))
+        molecule._place(structure, settings, space)
+        if near and V is not None:
+            molecule._carry(space.take(V, self.space), molecule.positions + before - after)
+        return molecule
+
+    def _carry(self, V: Array, earlier_positions: Array) -> None:
+        before, after = map(self._atomic_orbitals, (earlier_positions, self.positions))
+        self._carried = orbitals.carried(SingleLayout(self.layout), V, before, after)
+
+    @property
+    def warm(self) -> bool:
+        """Whether the start is made from the orbitals of an earlier geometry."""
+        return self._carried is not None
+
+
+def _structure(comm: Comm, atoms: Any) -> Structure:
+    """Rank 0's, so that no rank's optimiser can drift from another's."""
+    require_libraries(comm)
+    from ...io.structures import structure_of
+
+    return agreed(comm, lambda: structure_of(atoms))
+
+
+def _orbital_count(electrons: float) -> int:
+    if electrons < 0.5:
+        raise InputError("this charge leaves no valence electrons")
+    if abs(electrons / 2 - round(electrons / 2)) > 1e-6:
+        raise InputError(
+            f"a closed shell needs an even number of valence electrons, not {electrons:g}: "
+            "check the structure and the charge"
+        )
+    return round(electrons / 2)
+
+
+class _Evaluation(DensityEvaluation):
+    problem: Molecule
+
+    @property
+    def precondition(self) -> Any:
+        """It is the same at every V, so whoever keeps it does not keep V alive."""
+        return self.problem.space.precondition
+
+    def single(self, V: Block) -> DensityEvaluation:
+        rough = copy.copy(self)
+        rough.V = V
+        return rough
+
+    def energy(self) -> float:
+        return super().energy() + self.problem.repulsion[0]
+
+    def details(self) -> dict[str, Any]:
+        problem, settings, structure = self.problem, self.problem.settings, self.problem.structure
+        grid, atoms = problem.grid, len(structure.symbols)
+        planes = properties.line_charges(grid, self.density)
+        allowed = atoms * ACCURACIES[settings.accuracy].error
+        details = {
+            "energy_parts": self.energy_parts() | {"ions": problem.repulsion[0]},
+            "dipole": properties.dipole(
+                grid, planes, problem.centre, structure.positions, problem.valences
+            ),
+            "symbols": list(structure.symbols),
+            "positions": structure.positions,
+            "settings": settings.record(),
+            "spacing": settings.spacing,
+            "grid": list(grid.shape),
+            "notes": [
+                *structure.notes,
+                *settings.chemistry.notes,
+                *properties.box_notes(grid, planes, self._highest_level(), allowed),
+            ],
+        }
+        if settings.forces:
+            forces = self.forces(atoms) + problem.repulsion[1]
+            details["forces"] = forces - forces.mean(axis=0)  # as the grid moves with the atoms
+        return details
+
+    def _highest_level(self) -> float:
+        """The Rayleigh quotient of the last column, since a result's columns are in order."""
+        layout = self.problem.layout
+        last = layout.holding(self.V.local[:, -1:])
+        return layout.dot(last, layout.image(self.apply, last))

@@ -1,0 +1,58 @@
+"""A box, its grid, and the operators that depend on nothing else. Geometries can share one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...grids import poisson
+from ...grids.grid import Grid
+from ...grids.levels import Transfer
+from ...grids.spectral import KineticInverse
+from ...linalg.blocks import Block
+from ...parallel import Array
+from ..terms.kinetic import SpectralKinetic
+from .mesh import Box
+
+# The preconditioner is (T + max(−λ, SHALLOWEST) + LIFT)⁻¹, in Hartree. Far from the atoms H − λ is
+# T − λ; the two constants keep it from overshooting for a level that is barely bound.
+SHALLOWEST, LIFT = 0.1, 0.1
+
+
+@dataclass(frozen=True)
+class Space:
+    box: Box
+    grid: Grid
+
+    @cached_property
+    def kinetic(self) -> SpectralKinetic:
+        return SpectralKinetic(self.grid)
+
+    @cached_property
+    def poisson(self) -> poisson.Solve:
+        return poisson.free_space(self.grid)
+
+    @cached_property
+    def _inverse(self) -> KineticInverse:
+        return KineticInverse(self.grid)
+
+    def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
+        self._inverse(R, Z, np.maximum(-shifts, SHALLOWEST) + LIFT)
+
+    def resized(self, box: Box) -> Space:
+        """Another box, whose rows are split in the same way, so that ``take`` can fill it."""
+        grid = self.grid
+        return Space(box, Grid(grid.comm, box.shape, box.sides, (grid.groups, grid.members)))
+
+    def take(self, V: Array, source: Space) -> Array:
+        """This rank's rows of a block of another box, cut off or filled up with zeros."""
+        if source is self:
+            return V
+        transfer = Transfer(source.grid, self.box.shape, self.box.sides)
+        same_point = source.box.overlap(self.box)
+        taken = np.empty((self.grid.local_rows, V.shape[1]), order="F")
+        for old, new in zip(V.T, taken.T, strict=True):
+            transfer.forward(same_point, old, new)
+        return taken

@@ -1,0 +1,90 @@
+"""The nonlocal part of the pseudopotentials: A = Σ Pᵀ D P over the atoms.
+
+The rows of P are an atom's projectors on its own points, and D couples them. One reduction gives
+the overlaps P X of all atoms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...grids.grid import Grid
+from ...grids.radial import Radial, Sphere
+from ...linalg.blocks import Block
+from ...parallel import Array, total
+
+
+@dataclass(frozen=True)
+class Channels:
+    """An element's radial projectors, and the D that couples them with their m side by side."""
+
+    projectors: Sequence[Radial]
+    coupling: Array
+
+
+@dataclass(frozen=True)
+class _Site:
+    atom: int
+    channels: Channels
+    sphere: Sphere
+    place: slice  # of its projectors among all
+    P: dict[type, Array]  # in each precision
+
+
+class Projectors:
+    name = "nonlocal"
+
+    def __init__(self, grid: Grid, positions: Array, elements: Sequence[Channels]) -> None:
+        self.grid, self.count = grid, 0
+        self.sites: list[_Site] = []  # those with points on this rank
+        for atom, channels in enumerate(elements):
+            place = slice(self.count, self.count + len(channels.coupling))
+            self.count = place.stop
+            radius = max((radial.radius for radial in channels.projectors), default=0.0)
+            sphere = Sphere(grid, positions[atom], radius)
+            if len(sphere.rows):
+                P = np.concatenate([radial.functions(sphere) for radial in channels.projectors])
+                both = {np.float64: P, np.float32: P.astype(np.float32)}
+                self.sites.append(_Site(atom, channels, sphere, place, both))
+
+    def _overlaps(self, X: Block) -> Array:
+        """P X, with a row for each column of X."""
+        columns, dtype = X.local.T, X.local.dtype.type
+        overlaps = np.zeros((len(columns), self.count))
+        for site in self.sites:
+            overlaps[:, site.place] = columns.take(site.sphere.rows, axis=1) @ site.P[dtype].T
+        return total(self.grid.comm, overlaps)
+
+    def _coupled(self, overlaps: Array, site: _Site) -> Array:
+        """D P X. The volume of a cell makes integrals of the sums over points."""
+        return self.grid.volume * overlaps[:, site.place] @ site.channels.coupling
+
+    def add(self, X: Block, Y: Block) -> None:
+        overlaps, dtype = self._overlaps(X), X.local.dtype.type
+        for site in self.sites:
+            image, rows = (
+                self._coupled(overlaps, site).astype(dtype) @ site.P[dtype],
+                site.sphere.rows,
+            )
+            for y, values in zip(Y.local.T, image, strict=True):
+                y[rows] += values
+
+    def energy(self, V: Block) -> float:
+        overlaps = self._overlaps(V)
+        return sum(
+            np.vdot(self._pull(V, overlaps, site), site.P[np.float64]) for site in self.sites
+        )
+
+    def add_forces(self, V: Block, forces: Array) -> None:
+        overlaps = self._overlaps(V)
+        for site in self.sites:
+            gradients = [radial.gradients(site.sphere) for radial in site.channels.projectors]
+            pull = self._pull(V, overlaps, site)
+            forces[site.atom] += 2 * np.einsum("dpi,pi->d", np.concatenate(gradients, axis=1), pull)
+
+    def _pull(self, V: Block, overlaps: Array, site: _Site) -> Array:
+        """Half the derivative of the energy by this rank's entries of P."""
+        return self._coupled(overlaps, site).T @ V.local.T.take(site.sphere.rows, axis=1)
