@@ -16,4 +16,6 @@ dependencies:
   - scipy>=1.10
   - threadpoolctl>=3
   - matplotlib-base
+  - ase>=3.22
+  - libxc>=5
   - pip

@@ -61,7 +61,9 @@ def extras_for(script: str, arguments: tuple[str, ...]) -> set[str]:
     extras = set(os.environ.get("PARNEPV_EXTRAS", "").replace(",", " ").split())
     if script == "test":
         extras.add("test")
-    if any(argument.partition("=")[0] == "--plot" for argument in arguments):
+    if script == "run" and arguments[:1] == ("molecule",):
+        extras.add("molecule")
+    if any(argument.partition("=")[0] in ("--plot", "--density-plot") for argument in arguments):
         extras.add("plot")
     return extras
 

@@ -5,6 +5,7 @@ The *base* is the Python that has PETSc. Pip never changes it: what it lacks goe
 """
 
 import ast
+import ctypes.util
 import fcntl
 import hashlib
 import json
@@ -24,6 +25,7 @@ SCRIPTS = Path(__file__).resolve().parent
 ROOT = SCRIPTS.parent
 SYSTEM_PYTHON = "/usr/bin/python3"
 SYSTEM_LIB = Path("/usr/lib")
+LIBXC_PACKAGE = "libxc-dev"  # whose name, unlike the library's, is the same in every release
 DEBIAN_PACKAGES = [
     "python3-petsc4py-real",
     "python3-slepc4py-real",
@@ -36,6 +38,8 @@ DEBIAN_PACKAGES = [
     "python3-venv",
     "libopenblas0-pthread",
     "openmpi-bin",
+    "python3-ase",
+    LIBXC_PACKAGE,
 ]
 # The variables that decide which PETSc and which MPI are found.
 SEARCH_VARIABLES = [
@@ -93,6 +97,8 @@ def environment(extras: set[str]) -> Environment:
 def set_up(extras: set[str], state: Path) -> Environment:
     wanted = requirements(extras)
     base = find_base()
+    if "ase" in map(project, wanted):
+        provide_libxc(base)
     python = base.python
     watched = [ROOT / "pyproject.toml", __file__, *site.getsitepackages(), *base.sites]
     if not all(satisfied(requirement, base.versions) for requirement in wanted):
@@ -180,12 +186,19 @@ def find_base() -> Base:
     if not missing or os.geteuid() != 0:  # Ask for no password if what is there will do.
         with suppress(SetupError):
             return probe(SYSTEM_PYTHON)
-    if missing:
-        apt_install(missing)
+    failure = apt_failure(missing) if missing else None
     try:
-        return probe(SYSTEM_PYTHON)
+        return probe(SYSTEM_PYTHON)  # which may work although apt has failed on an optional package
     except SetupError as error:
-        raise SetupError(f"{error}\n{ADVICE}") from None
+        raise failure or SetupError(f"{error}\n{ADVICE}") from None
+
+
+def provide_libxc(base: Base) -> None:
+    """Install it if apt can. If it stays missing, `molecule` says what to do."""
+    own = Path(base.python).parent.parent.glob("lib/libxc.[sd]*")
+    found = os.environ.get("PARNEPV_LIBXC") or any(own) or ctypes.util.find_library("xc")
+    if not found and shutil.which("apt-get"):
+        apt_failure([LIBXC_PACKAGE])
 
 
 def probe(python: str) -> Base:
@@ -225,6 +238,15 @@ def debian_builds() -> list[dict[str, str]]:
 
 def debian_has(package: str) -> bool:
     return ask("dpkg-query", "-W", "-f=${db:Status-Status}", package).stdout == "installed"
+
+
+def apt_failure(packages: list[str]) -> SetupError | None:
+    """Install the packages, and return why that failed, if it did."""
+    try:
+        apt_install(packages)
+    except SetupError as error:
+        return error
+    return None
 
 
 def apt_install(packages: list[str]) -> None:

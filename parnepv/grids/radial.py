@@ -56,12 +56,15 @@ class Radial:
         faded = values * smooth_step((self.radius - r) / fade)
         self._spline = CubicSpline(r, faded, bc_type="clamped")
 
+    def __call__(self, r: Array, derivative: int = 0) -> Array:
+        return self._spline(np.minimum(r, self.radius), derivative)
+
     def field(self, sphere: Sphere) -> Array:
-        return self._spline(np.minimum(sphere.distances, self.radius))
+        return self(sphere.distances)
 
     def field_gradient(self, sphere: Sphere) -> Array:
-        r = np.clip(sphere.distances, 1e-10, self.radius)  # at the centre, the offset is zero
-        return self._spline(r, 1) / r * sphere.offsets
+        r = np.maximum(sphere.distances, 1e-10)  # at the centre, the offset is zero
+        return self(r, 1) / r * sphere.offsets
 
     def functions(self, sphere: Sphere) -> Array:
         """A row for each m."""

@@ -24,7 +24,9 @@ BASES = (14.0, 26.0, 48.0)  # their highest wave numbers, in 1/bohr, tried until
 COMPLETE = 1e-5  # Hartree of kinetic energy, which the last tenth of a basis may hold
 STEP = 0.04  # bohr, which resolves the largest basis
 MESH = STEP * np.arange(1, round(WALL / STEP) + 1)
-_MIXING, _SETTLED, _MAX_STEPS = 0.5, 3e-3, 40  # the last but one is in electrons moved by a step
+BARELY_BOUND = -0.08  # Hartree; no neutral atom's highest level lies much above this
+_MIXING, _MAX_STEPS = 0.5, 40
+_SETTLED = 3e-3  # electrons moved by a step
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,19 @@ class Orbital:
 class FreeAtom:
     orbitals: list[Orbital]
     density: Array  # of the valence electrons, on MESH
+
+    @property
+    def highest_level(self) -> float:
+        return min(max(orbital.level for orbital in self.orbitals), BARELY_BOUND)
+
+    def room_needed(self, cost: float) -> float:
+        """The distance at which six walls raise the energy by this much.
+
+        One wall costs κ ∫ n dS over its plane, where n decays as exp(−2κr).
+        """
+        through_plane = 2 * np.pi * STEP * np.cumsum((self.density * MESH)[::-1])[::-1]
+        costs = 6 * np.sqrt(-2 * self.highest_level) * through_plane
+        return float(MESH[costs > cost].max())
 
     def kinetic_energy_beyond(self, wave_numbers: Array) -> Array:
         """What a cutoff at each of these wave numbers would leave out."""

@@ -1,4 +1,4 @@
-"""The mesh width and the box, from the elements and the accuracy.
+"""What each accuracy asks for, and the box that follows from it.
 
 One grid point is the mean of the atoms' positions. So the grid moves with the molecule, and moving
 that as a whole changes nothing.
@@ -7,6 +7,7 @@ that as a whole changes nothing.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,38 +18,40 @@ from .atom import FreeAtom
 
 @dataclass(frozen=True)
 class Accuracy:
-    error: float  # Hartree an atom, which the other three are calibrated to stay within
-    lost_kinetic: float  # Hartree of a free atom's kinetic energy, beyond the wave number q
-    sampling: float  # the mesh's highest wave number π/h, in units of that q
-    vacuum: float  # bohr from an atom that is bound as firmly as hydrogen to the nearest wall
+    """``error`` is the aim, in Hartree an atom, to which the other fields are calibrated."""
+
+    error: float
+    lost_kinetic: float  # Hartree of a free atom's kinetic energy that may lie beyond the mesh
+    widest: float  # bohr; however soft the atoms, a wider mesh would not resolve their bonds
+    xc_mean: float  # Hartree by which the mesh may miss a free atom's exchange and correlation,
+    xc_worst: float  # on average over the atom's places in a cell, and at the worst of them
+    walls: float  # Hartree that the six walls may cost a lone atom
     tol: float
 
 
 ACCURACIES = {
-    "normal": Accuracy(error=2e-4, lost_kinetic=1e-3, sampling=1.2, vacuum=6.5, tol=1e-4),
-    "high": Accuracy(error=5e-5, lost_kinetic=3e-4, sampling=1.7, vacuum=8.5, tol=1e-5),
+    "normal": Accuracy(2e-4, 7e-5, 0.42, 1.6e-4, 3.5e-4, walls=1.6e-4, tol=1e-4),
+    "high": Accuracy(5e-5, 1e-5, 0.32, 2.5e-5, 3e-5, walls=2e-5, tol=1e-5),
 }
-WIDEST = 0.5  # bohr; however soft the atoms, a wider mesh would not resolve their bonds
-HYDROGEN_LEVEL = -0.233  # Hartree, in the LDA
-ANION_VACUUM = 3.0  # further bohr, since an extra electron is bound weakly if at all
+SHARED_BY = 12  # atoms at most; in a flat molecule, however large, every atom faces two walls
+ANION_VACUUM = 4.0  # further bohr, since an extra electron is bound weakly if at all
 
 # In mesh widths. Walls stand this much further out than the vacuum asks, so that round numbers for
 # the two do not put a wall where the least move of an atom would add a plane of points.
 _OFF_ROUND = 0.25
 
 
-def default_spacing(atom: FreeAtom, accuracy: Accuracy) -> float:
-    """Rounded down to a hundredth of a bohr, so that equivalent files give the same."""
-    q = np.arange(1.0, atom.orbitals[0].waves[-1], 0.02)
-    needed = q[atom.kinetic_energy_beyond(q) > accuracy.lost_kinetic].max(initial=1.0)
-    return min(math.floor(100 * np.pi / (accuracy.sampling * needed)) / 100, WIDEST)
+def default_vacuums(atoms: Sequence[FreeAtom], accuracy: Accuracy, charge: float) -> Array:
+    """For each atom, the distance to the walls.
 
-
-def default_vacuum(atom: FreeAtom, accuracy: Accuracy, charge: float) -> float:
-    """An orbital at the level λ decays as exp(−r √(−2λ))."""
-    level = min(max(orbital.level for orbital in atom.orbitals), -0.05)
-    vacuum = accuracy.vacuum * max(math.sqrt(HYDROGEN_LEVEL / level), 1.0)
-    return round(vacuum + (ANION_VACUUM if charge < 0 else 0.0), 1)
+    In a molecule, few atoms are next to any one wall, so each may cost more. Bonds also even out
+    the atoms' highest levels, and an orbital at the level λ decays as exp(−r √(−2λ)).
+    """
+    allowed = accuracy.walls * math.sqrt(min(len(atoms), SHARED_BY))
+    alone = np.array([atom.room_needed(allowed) for atom in atoms])
+    levels = np.array([atom.highest_level for atom in atoms])
+    vacuums = alone * np.sqrt(levels / levels.mean())
+    return np.round(vacuums + (ANION_VACUUM if charge < 0 else 0.0), 1)
 
 
 @dataclass(frozen=True, eq=False)

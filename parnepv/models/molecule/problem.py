@@ -26,7 +26,8 @@ from ..terms.term import DensityTerm, Kinetic, OrbitalTerm
 from ..terms.xc import ExchangeCorrelation
 from . import orbitals, properties
 from .chemistry import Chemistry, chemistry_of, require_libraries
-from .mesh import ACCURACIES, Box, default_spacing, default_vacuum
+from .mesh import ACCURACIES, Box, default_vacuums
+from .resolution import default_spacing
 from .space import Space
 from .species import Species
 
@@ -52,6 +53,7 @@ class Settings:
     spacing: float
     vacuums: Array  # for each atom
     forces: bool
+    notes: list[str]
 
     @cached_property
     def species(self) -> dict[str, Species]:
@@ -101,14 +103,16 @@ class Molecule(DensityProblem):
         vacuum = None if vacuum is None else number("vacuum", vacuum, *VACUUMS)
         structure = _structure(comm, atoms)
         chemistry = chemistry_of(comm, structure, xc, pseudo)
-        free = {symbol: element.atom for symbol, element in chemistry.elements.items()}
+        notes = chemistry.notes
         if spacing is None:
-            spacing = agreed(comm, lambda: min(default_spacing(a, level) for a in free.values()))
-        vacuums = np.array(
-            [vacuum or default_vacuum(free[s], level, charge) for s in structure.symbols]
-        )
+            spacing, shortfalls = agreed(comm, lambda: default_spacing(chemistry, level))
+            notes = notes + shortfalls
+        free_atoms = [chemistry.elements[symbol].atom for symbol in structure.symbols]
+        vacuums = agreed(comm, lambda: default_vacuums(free_atoms, level, charge))
+        if vacuum is not None:
+            vacuums[:] = vacuum
         box = Box.around(structure.positions, vacuums, spacing)
-        settings = Settings(chemistry, charge, accuracy, spacing, vacuums, bool(forces))
+        settings = Settings(chemistry, charge, accuracy, spacing, vacuums, bool(forces), notes)
         self._place(structure, settings, Space(box, Grid(comm, box.shape, box.sides)))
 
     def _place(self, structure: Structure, settings: Settings, space: Space) -> None:
@@ -263,7 +267,7 @@ class _Evaluation(DensityEvaluation):
             "grid": list(grid.shape),
             "notes": [
                 *structure.notes,
-                *settings.chemistry.notes,
+                *settings.notes,
                 *properties.box_notes(grid, planes, self._highest_level(), allowed),
             ],
         }

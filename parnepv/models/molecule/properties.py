@@ -10,6 +10,7 @@ from ...grids.grid import Grid
 from ...parallel import Array
 
 WALLS_SHARE = 0.75  # of the accuracy that the walls may cost; the mesh needs the rest
+ANION_LEVEL = -0.1  # Hartree; behind its Coulomb barrier, a higher level decays as this one does
 
 
 def line_charges(grid: Grid, density: Array) -> list[Array]:
@@ -32,7 +33,7 @@ def wall_energy(grid: Grid, planes: list[Array], highest_level: float) -> float:
     pressure falls off as the density does, as exp(−2L √(−2λ)) for the highest level λ.
     """
     pressure = sum((p[0] + p[-1]) / (2 * h**3) for p, h in zip(planes, grid.spacing, strict=True))
-    return pressure / (2 * math.sqrt(-2 * highest_level))
+    return pressure / (2 * math.sqrt(-2 * min(highest_level, ANION_LEVEL)))
 
 
 def box_notes(grid: Grid, planes: list[Array], highest_level: float, allowed: float) -> list[str]:

@@ -36,7 +36,7 @@ class Species:
         self.charge = _charge(potential.valence, spacing)
         self.rest = _rest(potential, spacing)
         self.channels = _channels(potential, spacing)
-        self.core = _core(potential)
+        self.core = core_density(potential)
         self.density = _from_atom(atom.density, 0, DENSITY_REACH, 1.0)
         self.orbitals = [
             _from_atom(orbital.values, orbital.l, ORBITAL_REACH, ORBITAL_FADE)
@@ -81,7 +81,7 @@ def _channels(potential: Pseudopotential, spacing: float) -> Channels:
     return Channels(radials, (coupling + coupling.T) / 2)
 
 
-def _core(potential: Pseudopotential) -> Radial | None:
+def core_density(potential: Pseudopotential) -> Radial | None:
     """Sampled as it is: a band limit would make it ring, and the functional is not linear."""
     if potential.core is None:
         return None

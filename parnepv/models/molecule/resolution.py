@@ -1,0 +1,85 @@
+"""The widest mesh that resolves an element, measured on its free atom.
+
+A mesh errs in two ways. It cuts off the short waves of the orbitals, which the atom's spectrum of
+kinetic energy shows. And it samples exchange and correlation, which is tried out on a small grid.
+So the rule holds for any family of pseudopotentials, and needs no table.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ...backend import MPI
+from ...grids.grid import Grid
+from ...grids.radial import Radial, Sources
+from ...parallel import Array
+from ..terms.libxc import Functional
+from ..terms.xc import ExchangeCorrelation
+from .atom import MESH, FreeAtom
+from .chemistry import Chemistry, Element
+from .mesh import Accuracy
+from .species import core_density
+
+REACH, FADE = 3.0, 2.0  # bohr, of the trial's density; only its inner part is hard to sample
+PLACES, WEIGHTS = (0.0, 0.25, 0.5), (1, 2, 1)  # of the atom on a cell's diagonal, for the mean
+FINEST = 0.14  # bohr; the trial refines no further, since a finer mesh costs much and gains slowly
+
+
+def default_spacing(
+    chemistry: Chemistry, accuracy: Accuracy
+) -> tuple[float, list[str]]:
+    """In hundredths of a bohr, so that equivalent files give the same; and notes on it."""
+    functional, elements = Functional(chemistry.xc), chemistry.elements
+    densities = {symbol: _inner_density(element) for symbol, element in elements.items()}
+    limits = [accuracy.widest, *(_holding_waves(e.atom, accuracy) for e in elements.values())]
+    hundredths = math.floor(100 * min(limits) + 1e-9)
+    while True:
+        spacing = hundredths / 100
+        errors = {s: _sampling_errors(n, functional, spacing) for s, n in densities.items()}
+        missed = {s: np.abs(e).max() for s, e in errors.items() if not _acceptable(e, accuracy)}
+        if not missed or spacing <= FINEST:
+            return spacing, [_shortfall(*miss) for miss in missed.items() if miss[1] > accuracy.error]
+        hundredths -= 1
+
+
+def _holding_waves(atom: FreeAtom, accuracy: Accuracy) -> float:
+    """The spacing h whose highest wave number, π/h, leaves out little kinetic energy."""
+    q = np.arange(1.0, atom.orbitals[0].waves[-1], 0.02)
+    return np.pi / q[atom.kinetic_energy_beyond(q) > accuracy.lost_kinetic].max(initial=1.0)
+
+
+def _acceptable(errors: Array, accuracy: Accuracy) -> bool:
+    mean = np.average(errors, weights=WEIGHTS)
+    return abs(mean) <= accuracy.xc_mean and np.abs(errors).max() <= accuracy.xc_worst
+
+
+def _shortfall(symbol: str, error: float) -> str:
+    return (
+        f"The potential of {symbol} is hard: this mesh may miss the energy of each such atom by "
+        f"about {error:.0e} Hartree. For less, lower spacing or use a softer one."
+    )
+
+
+def _inner_density(element: Element) -> Radial:
+    r = np.r_[0.0, MESH[MESH <= REACH]]
+    valence = element.atom.density[: len(r) - 1]
+    core = core_density(element.potential)
+    values = np.r_[(4 * valence[0] - valence[1]) / 3, valence]  # it is even in r
+    return Radial(r, values + (0.0 if core is None else core(r)), FADE)
+
+
+def _sampling_errors(density: Radial, functional: Functional, spacing: float) -> Array:
+    """Of the exchange and correlation energy, with the atom at each of PLACES."""
+    r, step = np.linspace(0, density.radius, 600, retstep=True)
+    n = density(r)
+    exact = 4 * np.pi * step * functional.first(n, density(r, 1) ** 2)[0] @ (n * r**2)
+    points = 2 * math.ceil(density.radius / spacing) + 1
+    grid = Grid(MPI.COMM_SELF, [points] * 3, [(points + 1) * spacing] * 3)
+    energies = []
+    for place in PLACES:
+        atom = Sources(grid, np.full((1, 3), place * spacing), [density])
+        term = ExchangeCorrelation(grid, functional, atom)  # with the whole density as its core
+        energies.append(grid.volume * term.at(np.zeros(grid.n), np.zeros(grid.n)).energy)
+    return np.array(energies) - exact
