@@ -69,7 +69,10 @@ def _execute(run: Run) -> Result:
         raise
     if checkpoint is not None:
         checkpoint.save(run, needed=reason.resumable)
-    return _result(run, run.summary(x), verdict, reason, message, x.evaluation.details())
+    details = x.evaluation.details()
+    run.layout.reclaim()
+    run.layout.trim()  # the result's copy of V must not raise the peak of memory
+    return _result(run, run.summary(x), verdict, reason, message, details)
 
 
 def _open(run: Run, checkpoint: Checkpoint | None) -> bool:

@@ -108,6 +108,8 @@ def set_up(extras: set[str], state: Path) -> Environment:
         folder = overlay(base, wanted + pins, state)
         python = str(folder / "bin/python")
         watched.append(folder / "ready")
+    # Python would do this on import, but not where it is told to write no bytecode.
+    ask(python, "-m", "compileall", "-q", str(ROOT / "parnepv"))
     mpiexec = find_mpiexec(base)
     stamps = {str(path): stamp(path) for path in [*watched, python, mpiexec] if path}
     return Environment(python, base.variables, base.mpi, mpiexec, stamps)

@@ -22,7 +22,7 @@ from ..parallel import Array, Comm, agreed, largest, total
 from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)
-_PIECE = 2**14  # entries of each of a few blocks, which stay in cache together
+_PIECE = 2**15  # entries of each of a few blocks, which stay in cache together
 _BAND = 2048  # rows; a product with a small matrix is fastest on so many, whatever k
 
 
@@ -75,6 +75,14 @@ def add_product(Y: Block, X: Block, S: Array, keep: float = 1.0) -> None:
     """Y = keep Y + X S."""
     if Y.local.size:
         routine("gemm", Y.local)(1.0, X.local, S, keep, Y.local, overwrite_c=True)
+
+
+def add_scaled_columns(Y: Block, X: Block, factors: Array) -> None:
+    """Y += X Diag(factors)."""
+    if Y.local.size:
+        add = routine("axpy", Y.local)
+        for x, y, factor in zip(X.local.T, Y.local.T, factors.tolist(), strict=True):
+            add(x, y, a=factor)
 
 
 def multiply_in_place(X: Block, S: Array) -> None:
@@ -202,7 +210,8 @@ class Layout:
 
     def reclaim(self) -> None:
         """Let ``block`` take over the memory of the work blocks that are not on loan."""
-        self._spare.clear()
+        for spare in self._spare.values():
+            spare.clear()
 
     def trim(self) -> None:
         """Give back the memory of the blocks that are not in use."""

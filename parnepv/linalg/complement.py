@@ -41,6 +41,7 @@ class Complement:
     A: Operator
     K: Operator
     exact: bool = True  # finite differences leave too much noise for a tolerance below 2%
+    loosest: float = 1.0  # of the eigensolver's tolerances, for a value that should be sharp
 
     def lowest(
         self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
@@ -57,7 +58,7 @@ class Complement:
                 self._precondition(W, start)
                 start.local[:] /= layout.norm(start)
         limits = 0.0 if self.exact else 0.02, 0.2 if found.on_boundary else 1.0
-        rtol = float(np.clip(np.interp(size, *RTOL), *limits))
+        rtol = min(float(np.clip(np.interp(size, *RTOL), *limits)), self.loosest)
         mode = self._refined(start, bound, rtol, prefix, poll)
         if mode.values[0] > 0 and found.iterations >= MAX_ITER:
             raise EigensolverError(f"CG ran out of iterations after {MAX_ITER}")

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..parallel import Array, agreed, total
-from .blocks import Block, Layout, Operator, axpy, pieces, symmetric
+from .blocks import Block, Layout, Operator, axpy, pieces
 from .eps import Eigenpairs, EigensolverError
 
 MAX_ITER = 200
@@ -50,11 +50,13 @@ def lowest_by_descent(
 
 
 def _best_combination(layout: Layout, blocks: list[Block]) -> tuple[float, Array]:
-    products = np.zeros((3, 6))
+    pairs = [(i, offset + j) for offset in (0, 3) for i in range(3) for j in range(i, 3)]
+    products, flats = np.zeros((3, 6)), [block.flat for block in blocks]
     for piece in pieces(blocks[0]):
-        parts = np.array([block.flat[piece] for block in blocks])
-        products += parts[:3] @ parts.T
-    overlaps, images = np.hsplit(total(layout.comm, products), 2)
+        parts = [flat[piece] for flat in flats]
+        for i, j in pairs:
+            products[i, j] += parts[i].dot(parts[j])
+    overlaps, images = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
 
     def solve() -> tuple[float, Array]:
         norms = np.sqrt(np.diag(overlaps))
@@ -62,7 +64,7 @@ def _best_combination(layout: Layout, blocks: list[Block]) -> tuple[float, Array
         squares, U = np.linalg.eigh(overlaps / np.outer(norms, norms))
         kept = squares > DEPENDENT
         basis = U[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
-        values, vectors = np.linalg.eigh(basis.T @ symmetric(images) @ basis)
+        values, vectors = np.linalg.eigh(basis.T @ images @ basis)
         return float(values[0]), basis @ vectors[:, 0]
 
     return agreed(layout.comm, solve)

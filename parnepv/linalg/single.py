@@ -26,12 +26,25 @@ def as_block(local: Array) -> Block:
 
 
 class SingleLayout(Layout):
-    """The rows of another layout, with blocks in single precision."""
+    """The rows of another layout, with blocks in single precision.
 
-    def __init__(self, double: Layout) -> None:
+    Those of k columns are halves of that layout's blocks, so that one pool of memory serves both.
+    """
+
+    def __init__(self, double: Layout, k: int) -> None:
         self.comm, self.n, self.size = double.comm, double.n, double.size
         self.counts, self.rows = double.counts, double.rows
         self._spare, self._pool = defaultdict(list), []
+        self._double, self._k = double, k
+        self._halves: list[Array] = []
 
     def block(self, columns: int) -> Block:
-        return as_block(np.empty((self.size, columns), np.float32, order="F"))
+        if columns != self._k:
+            return as_block(np.empty((self.size, columns), np.float32, order="F"))
+        if not self._halves:
+            self._halves = np.split(self._double.block(columns).flat.view(np.float32), 2)
+        return as_block(self._halves.pop().reshape((self.size, columns), order="F"))
+
+    def reclaim(self) -> None:
+        super().reclaim()
+        self._halves.clear()

@@ -12,13 +12,14 @@ import scipy.linalg
 
 from ..backend import logged
 from ..errors import InputError, NotFiniteError
-from ..linalg.blocks import EPS, Block, Operator, add_product, axpy, multiply_in_place, symmetric
+from ..linalg.blocks import EPS, Block, Operator, add_product, add_scaled_columns, axpy, multiply_in_place, symmetric
 from ..linalg.eigen import negated
 from ..linalg.single import SingleLayout
 from ..parallel import Array, agreed, largest, total
 from ..problem import Evaluation, Problem
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
+DIAGONAL = 1e-13  # relative; a hundredth of what verification counts as zero
 DIFFERENCE_STEP = 4e-6  # near ε^⅓, where a central difference has its least error, 10⁻¹⁰ ‖H‖
 
 
@@ -201,7 +202,7 @@ class Iterate:
     def in_single(self) -> Iterate:
         """This point for linear algebra in single precision. Its R stays as it is."""
         rough = copy.copy(self)
-        rough.layout = SingleLayout(self.layout)
+        rough.layout = SingleLayout(self.layout, self.k)
         rough.V = rough.GV = rough.layout.holding(self.V.local)
         rough.evaluation = self.evaluation.single(rough.V)
         return rough
@@ -244,9 +245,19 @@ class Iterate:
         with self.layout.scratch(self.k) as (W,):
             if self.generalized:
                 self.evaluation.apply_G(E, W)
-            add_product(Y, W if self.generalized else E, -self.Lambda)
+            GE = W if self.generalized else E
+            if self._is_diagonal:
+                add_scaled_columns(Y, GE, -np.diag(self.Lambda))
+            else:
+                add_product(Y, GE, -self.Lambda)
             self.response(E, W)
             axpy(Y, 1.0, W)
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        """Whether Λ is, to round-off, as it is where a solution is verified."""
+        diagonal = np.diag(self.Lambda)
+        return np.abs(self.Lambda - np.diag(diagonal)).max() <= DIAGONAL * np.abs(diagonal).max()
 
     def linearized_adjoint(self, Z: Block, Y: Block) -> None:
         """The adjoint of ``linearized``; both terms in G take Z Λᵀ."""

@@ -14,6 +14,7 @@ from .verification import Directions, Verdict, verify
 
 MAX_ESCAPES = 8
 MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
+SHARPER = 1e-2  # of a tolerance that leaves a sign open: tried before round-off, as far cheaper
 _LASTING = ("start", "first_step", "escapes", "swaps", "verdict", "noise")
 
 
@@ -43,8 +44,10 @@ def _settle(run: Run) -> None:
     while True:
         converge(run)
         verdict, directions = _verified(run)
-        if auto and verdict.too_loose and run.tol is not None:
-            verdict, directions = _polished(run) or (verdict, directions)
+        if auto and run.tol is not None:
+            for tighter in (SHARPER * run.tol, None):
+                if verdict.too_loose:
+                    verdict, directions = _polished(run, tighter) or (verdict, directions)
         improved = _keep(run, verdict)
         if not auto or not _leave(run, verdict, directions, improved):
             return
@@ -68,9 +71,9 @@ def _verified(run: Run) -> tuple[Verdict, Directions]:
         run.verify_seconds += time.perf_counter() - began
 
 
-def _polished(run: Run) -> tuple[Verdict, Directions] | None:
-    """Go on to round-off, at which the signs are clear; or stay, if that fails."""
-    converged, tol, run.tol = run.current, run.tol, None
+def _polished(run: Run, tighter: float | None) -> tuple[Verdict, Directions] | None:
+    """Go on to this tolerance, or to round-off, at which the signs are clear; or stay."""
+    converged, tol, run.tol = run.current, run.tol, tighter
     try:
         converge(run)
     except Halt as halt:

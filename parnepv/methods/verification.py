@@ -25,6 +25,7 @@ from .run import Run
 from .scf import Scf
 
 SINGLE_MARGIN = 10 * EPS_SINGLE  # times the scale; the error itself is below a hundredth of this
+SHARP_GAP = 0.03  # the gap's tolerance in single precision, where one more digit costs little
 
 
 @dataclass
@@ -51,8 +52,6 @@ class Directions:
 def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     verdict, directions = Verdict(), Directions()
     x.layout.reclaim()
-    if x.has_single:
-        x.layout.trim()  # its blocks do not come from the pool
     for name, check in (("gap", _check_gap), ("curvature", _check_curvature)):
         try:
             check(run, x, verdict, directions)
@@ -101,7 +100,8 @@ def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -
         K = run.preconditioning.for_eigenpairs(x, last)
 
         def outside(at: Iterate) -> Complement:
-            return Complement(at.layout, at.V, 1, at.oriented(at.evaluation.apply), K)
+            loosest = 1.0 if at is x else SHARP_GAP
+            return Complement(at.layout, at.V, 1, at.oriented(at.evaluation.apply), K, True, loosest)
 
         value, vector = _lowest(run, x, outside, x.sign * last[0], zero, "gap_")
         gap = float(value - x.sign * last[0])

@@ -17,7 +17,7 @@ from ..linalg.blocks import Block, local_dot
 from ..linalg.matrices import Mat
 from ..parallel import Array, total
 from ..problem import Evaluation, Problem
-from .terms.term import DensityTerm, Kinetic, OrbitalTerm
+from .terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm
 
 
 class DensityProblem(Problem):
@@ -58,11 +58,12 @@ class DensityEvaluation(Evaluation):
         self.problem, self.V = problem, V
         self.density = row_products(V, V)
         self.density *= problem.to_density
-        self.potential = np.zeros_like(self.density)
-        self.contributions = {
-            term.name: term.at(self.density, self.potential) for term in problem.terms
-        }
+        self.potential, self.contributions = self._potential()
         self._local_trace: float | None = None
+
+    def _potential(self) -> tuple[Array, dict[str, Contribution]]:
+        potential = np.zeros_like(self.density)
+        return potential, {term.name: term.at(self.density, potential) for term in self.problem.terms}
 
     def matrix(self) -> Mat | None:
         return self.problem.kinetic.matrix(self.potential)

@@ -18,21 +18,15 @@ from statistics import median
 from typing import Any
 
 import kernels
+import molecules
 import numpy as np
 import peers
+from verdicts import verdict
 
 from parnepv import models, solve
 from parnepv.backend import MPI, versions
 
 STARTS = 5
-
-
-def verdict(name: str, value: float, relation: str, target: float) -> None:
-    met = value >= target if relation == ">=" else value <= target
-    print(
-        f"  {name:<58}{value:8.2f}  (target {relation} {target:g}: {'met' if met else 'MISSED'})",
-        flush=True,
-    )
 
 
 def show(name: str, runs: list[tuple[float, float]]) -> float:
@@ -195,7 +189,9 @@ def counts(scale: int) -> None:
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (peers32, peers64, ranks, growth, iteration, large, counts)}
+    on_atoms = molecules.benzene, molecules.cluster, molecules.cluster_ranks, molecules.relaxation
+    on_models = peers32, peers64, ranks, growth, iteration, large, counts
+    sections = {f.__name__: f for f in (*on_atoms, *on_models)}
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
     parser.add_argument("--quick", action="store_true", help="grids a quarter as wide: a trial run")

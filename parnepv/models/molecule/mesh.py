@@ -1,7 +1,7 @@
 """What each accuracy asks for, and the box that follows from it.
 
-One grid point is the mean of the atoms' positions. So the grid moves with the molecule, and moving
-that as a whole changes nothing.
+The mean of the atoms' positions is the centre of a cell. So the grid moves with the molecule, and
+moving that as a whole changes nothing.
 """
 
 from __future__ import annotations
@@ -21,17 +21,17 @@ class Accuracy:
     """``error`` is the aim, in Hartree an atom, to which the other fields are calibrated."""
 
     error: float
-    lost_kinetic: float  # Hartree of a free atom's kinetic energy that may lie beyond the mesh
     widest: float  # bohr; however soft the atoms, a wider mesh would not resolve their bonds
+    reach: float  # the wave number, in units of π/h, up to which the mesh is trusted
     xc_mean: float  # Hartree by which the mesh may miss a free atom's exchange and correlation,
     xc_worst: float  # on average over the atom's places in a cell, and at the worst of them
     walls: float  # Hartree that the six walls may cost a lone atom
-    tol: float
+    tol: float  # an orbital; the energy's error is about the square of the whole residual
 
 
 ACCURACIES = {
-    "normal": Accuracy(2e-4, 7e-5, 0.42, 1.6e-4, 3.5e-4, walls=1.6e-4, tol=1e-4),
-    "high": Accuracy(5e-5, 1e-5, 0.32, 2.5e-5, 3e-5, walls=2e-5, tol=1e-5),
+    "normal": Accuracy(2e-4, 0.42, 1.1, 1.6e-4, 3.5e-4, walls=1.6e-4, tol=1e-4),
+    "high": Accuracy(5e-5, 0.32, 0.92, 2.5e-5, 3e-5, walls=2e-5, tol=1e-5),
 }
 SHARED_BY = 12  # atoms at most; in a flat molecule, however large, every atom faces two walls
 ANION_VACUUM = 4.0  # further bohr, since an extra electron is bound weakly if at all
@@ -56,7 +56,10 @@ def default_vacuums(atoms: Sequence[FreeAtom], accuracy: Accuracy, charge: float
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """For each axis, the mesh widths from the mean position to the lower and the upper wall."""
+    """For each axis, the mesh widths from the mean position to the lower and the upper wall.
+
+    Points come in pairs on each side, since BLAS is a third faster on sizes that 4 divides.
+    """
 
     spacing: float
     below: Array
@@ -66,7 +69,8 @@ class Box:
     def around(cls, positions: Array, vacuums: Array, spacing: float) -> Box:
         offsets = positions - positions.mean(axis=0)
         reaches = ((side * offsets + vacuums[:, None]).max(axis=0) for side in (-1, 1))
-        return cls(spacing, *(np.ceil(reach / spacing + _OFF_ROUND) for reach in reaches))
+        pairs = (np.ceil((reach / spacing + _OFF_ROUND - 0.5) / 2) for reach in reaches)
+        return cls(spacing, *(2 * count + 0.5 for count in pairs))
 
     @property
     def shape(self) -> list[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import weakref
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,13 +17,13 @@ from ...grids.radial import Sources
 from ...io.source import FilePath
 from ...linalg.blocks import Block
 from ...linalg.single import SingleLayout
-from ...parallel import Array, Comm, agreed, as_mpi
+from ...parallel import Array, Comm, agreed, as_mpi, largest
 from ...validation import choice, number
 from ..density import DensityEvaluation, DensityProblem
 from ..terms import ions, libxc
 from ..terms.hartree import Hartree
 from ..terms.projectors import Projectors
-from ..terms.term import DensityTerm, Kinetic, OrbitalTerm
+from ..terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm
 from ..terms.xc import ExchangeCorrelation
 from . import orbitals, properties
 from .chemistry import Chemistry, chemistry_of, require_libraries
@@ -36,7 +37,9 @@ if TYPE_CHECKING:
 
 FIELDS = 90  # doubles a point that the terms and the transforms keep, for the estimate of memory
 SPACINGS, VACUUMS = (0.02, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
-FORCES_TOL = 1e-5  # a force is about as wrong as the residual is large, and an energy far less
+FORCES_TOL = 5e-6  # an orbital; a force is about as wrong as the residual, and an energy far less
+LOOSEST_TOL = 5e-3  # verification can then still tell the sign of a gap of 0.05 Hartree
+SAME_DENSITY = 1e-14  # of its peak: the round-off of a rotation
 LOST_VACUUM = 0.5  # bohr, by which atoms may approach the walls before these are moved
 FAR = (
     1.0  # bohr; once an atom has moved so far, the last orbitals are no better than the atoms' own
@@ -82,6 +85,7 @@ class Molecule(DensityProblem):
     energy_scale = 4.0
     _peak_blocks = sizing.IN_SINGLE
     _carried: Array | None = None
+    _last: weakref.ref[DensityEvaluation] | None = None
 
     def __init__(
         self,
@@ -128,9 +132,8 @@ class Molecule(DensityProblem):
         self.positions = structure.positions - self.centre  # in the grid's frame
         self.nuclei = np.column_stack([structure.numbers, self.valences, structure.positions])
         self.to_density = 2 / grid.volume
-        self.default_tol = ACCURACIES[settings.accuracy].tol
-        if settings.forces:
-            self.default_tol = min(self.default_tol, FORCES_TOL)
+        each = FORCES_TOL if settings.forces else ACCURACIES[settings.accuracy].tol
+        self.default_tol = min(k * each, LOOSEST_TOL)
 
     @property
     def _species(self) -> list[Species]:
@@ -161,11 +164,17 @@ class Molecule(DensityProblem):
         return ions.repulsion(self.positions, self.valences)
 
     def evaluate(self, V: Block) -> DensityEvaluation:
-        return _Evaluation(self, V)
+        evaluation = _Evaluation(self, V)
+        self._last = weakref.ref(evaluation)
+        return evaluation
+
+    @property
+    def _single(self) -> SingleLayout:
+        return SingleLayout(self.layout, self.k)
 
     def _atomic_orbitals(self, positions: Array) -> Block:
         shells = [species.orbitals for species in self._species]
-        return orbitals.atomic_orbitals(SingleLayout(self.layout), self.grid, positions, shells)
+        return orbitals.atomic_orbitals(self._single, self.grid, positions, shells)
 
     def start(self, seed: int) -> Array | None:
         """The atoms' orbitals, diagonalised in the potential of their summed densities."""
@@ -175,13 +184,14 @@ class Molecule(DensityProblem):
         density *= self.k * self.to_density / self.layout.sum(density.sum())
         for term in self.terms:
             term.at(density, potential)
-        return orbitals.lowest_combinations(
-            SingleLayout(self.layout),
+        rows = orbitals.lowest_combinations(
+            self._single,
             self._atomic_orbitals(self.positions),
             lambda X, Y: self.apply(potential, X, Y),
             self.k,
             seed,
         )
+        return None if rows is None else self.layout.holding(rows).local
 
     def moved(self, atoms: Any, V: Array | None = None) -> Molecule:
         """The same atoms at new positions, with the same settings.
@@ -207,7 +217,7 @@ class Molecule(DensityProblem):
 
     def _carry(self, V: Array, earlier_positions: Array) -> None:
         before, after = map(self._atomic_orbitals, (earlier_positions, self.positions))
-        self._carried = orbitals.carried(SingleLayout(self.layout), V, before, after)
+        self._carried = orbitals.carried(self._single, V, before, after)
 
     @property
     def warm(self) -> bool:
@@ -236,6 +246,15 @@ def _orbital_count(electrons: float) -> int:
 
 class _Evaluation(DensityEvaluation):
     problem: Molecule
+
+    def _potential(self) -> tuple[Array, dict[str, Contribution]]:
+        """The last evaluation's, if V is only a rotation of its V, as at the end of a solve."""
+        last = self.problem._last and self.problem._last()
+        change = np.abs(self.density - last.density).max(initial=0.0) if last else np.inf
+        change, peak = largest(self.problem.comm, [change, self.density.max(initial=0.0)])
+        if last and change <= SAME_DENSITY * peak:
+            return last.potential, last.contributions
+        return super()._potential()
 
     @property
     def precondition(self) -> Any:

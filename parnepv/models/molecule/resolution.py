@@ -22,6 +22,7 @@ from .chemistry import Chemistry, Element
 from .mesh import Accuracy
 from .species import core_density
 
+LOST_KINETIC = 2e-5  # Hartree; in a bond, the error in the energy is up to ten times this
 REACH, FADE = 3.0, 2.0  # bohr, of the trial's density; only its inner part is hard to sample
 PLACES, WEIGHTS = (0.0, 0.25, 0.5), (1, 2, 1)  # of the atom on a cell's diagonal, for the mean
 FINEST = 0.14  # bohr; the trial refines no further, since a finer mesh costs much and gains slowly
@@ -45,9 +46,10 @@ def default_spacing(
 
 
 def _holding_waves(atom: FreeAtom, accuracy: Accuracy) -> float:
-    """The spacing h whose highest wave number, π/h, leaves out little kinetic energy."""
+    """The widest spacing that leaves out little kinetic energy."""
     q = np.arange(1.0, atom.orbitals[0].waves[-1], 0.02)
-    return np.pi / q[atom.kinetic_energy_beyond(q) > accuracy.lost_kinetic].max(initial=1.0)
+    needed = q[atom.kinetic_energy_beyond(q) > LOST_KINETIC].max(initial=1.0)
+    return accuracy.reach * np.pi / needed
 
 
 def _acceptable(errors: Array, accuracy: Accuracy) -> bool:

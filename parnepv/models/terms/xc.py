@@ -7,8 +7,6 @@ functional is the case with no components of g.
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from ...grids.axes import Axes
@@ -58,18 +56,22 @@ class _Contribution(Contribution):
         per_electron, self.potential, self.f_s = term.functional.first(n, _dot(self.g, self.g))
         self.energy = float(per_electron @ n)
         term.add_adjoint(self.f_s * self.g, self.potential)
+        self._kernels: dict[type, list[Array]] = {}
 
-    @cached_property
-    def second(self) -> Array:
-        return self.term.functional.second(self.n, _dot(self.g, self.g))
+    def _kernel(self, dtype: type) -> list[Array]:
+        """g, f_σ and the second derivatives, which are computed once, and only if needed."""
+        if dtype not in self._kernels:
+            second = self.term.functional.second(self.n, _dot(self.g, self.g))
+            self._kernels[dtype] = [a.astype(dtype, copy=False) for a in (self.g, self.f_s, *second)]
+        return self._kernels[dtype]
 
     def add_response(self, change: Array, potential: Array) -> None:
-        f_nn, f_ns, f_ss = self.second
+        g, f_s, f_nn, f_ns, f_ss = self._kernel(change.dtype.type)
         dg = self.term.gradient(change)
-        ds = 2 * _dot(self.g, dg)
+        ds = 2 * _dot(g, dg)
         potential += f_nn * change + f_ns * ds
-        dg *= self.f_s
-        dg += (f_ns * change + f_ss * ds) * self.g
+        dg *= f_s
+        dg += (f_ns * change + f_ss * ds) * g
         self.term.add_adjoint(dg, potential)
 
     def add_forces(self, forces: Array) -> None:
