@@ -113,6 +113,9 @@ class Problem:
     default_tol: float | None = None
     """The tolerance when none is given. If None, it is a little above round-off."""
 
+    default_diis: int = 0
+    """The depth of DIIS when SCF is given no ``diis`` or ``level_shift``, if plain SCF diverges."""
+
     def __init__(
         self,
         n: int,

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
 from typing import TextIO
 
@@ -32,7 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         given = {f.name: getattr(flags, f.name) for f in fields(Options) if f.name in flags}
         options = Options(**given, signals=True)
         output = _standard_output(exclusive=flags.json)
-        from .session import Session
+        with _without_collection():
+            from .session import Session
     except (InputError, InstallationError) as error:
         if first:
             print(f"parnepv: error: {error}", file=sys.stderr, flush=True)
@@ -41,6 +43,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return BAD_INPUT
     stopping.listen()  # again, since MPICH takes SIGUSR1 as it starts
     return Session(flags, options, output).run()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports make many objects and no garbage. Searching them again and again costs 0.1 s."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _standard_output(exclusive: bool) -> TextIO:

@@ -23,6 +23,7 @@ from .rayleigh import lowest_by_descent
 from .single import SingleLayout
 
 MAX_ITER = 3000
+UNBOUNDED_SINGLE = 1e14  # a radius whose square single precision can hold
 EARLY = 6  # iterations, too few to have amplified a mode that the noise happens to lack
 
 # The tolerances by the number of unknowns: digits that a verdict does not need are cheap only in
@@ -42,6 +43,10 @@ class Complement:
     K: Operator
     exact: bool = True  # finite differences leave too much noise for a tolerance below 2%
     loosest: float = 1.0  # of the eigensolver's tolerances, for a value that should be sharp
+
+    @property
+    def _in_single(self) -> bool:
+        return isinstance(self.layout, SingleLayout)
 
     def lowest(
         self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
@@ -69,7 +74,7 @@ class Complement:
         self, start: Block, bound: float, rtol: float, prefix: str, poll: Callable[[], None]
     ) -> Eigenpairs:
         layout, K = self.layout, self._precondition
-        if isinstance(layout, SingleLayout):
+        if self._in_single:
             A = self._shifted(bound)
             return lowest_by_descent(layout, A, K, self._project, start, rtol=rtol, poll=poll)
         A = self._lifted(bound)
@@ -106,7 +111,7 @@ class Complement:
                 sign=1.0,
                 project=self._project,
                 K=self.K,
-                radius=UNBOUNDED,
+                radius=UNBOUNDED_SINGLE if self._in_single else UNBOUNDED,
                 tol=tol,
                 max_iter=MAX_ITER,
                 poll=poll,

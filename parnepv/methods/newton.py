@@ -19,7 +19,7 @@ from .backtracking import backtrack
 from .bordered import Bordered
 from .iterate import Iterate
 from .run import Patience, Run
-from .scf import Scf
+from .scf import Scf, as_chosen
 
 MAX_INNER = 2000
 BASIS_ENTRIES = 2**27  # the default basis holds this many numbers a rank, but 20 to 400 blocks
@@ -50,7 +50,7 @@ def _scf_before(run: Run) -> None:
     steps, tol = options.scf_steps, options.switch_tol
     if steps is None and tol is None:
         steps, tol = 10, 1e-2 * memory.setdefault("first_error", x.error)
-    stepper, patience = Scf(run, options.level_shift, options.diis), Patience(200)
+    stepper, patience = as_chosen(run), Patience(200)
     while not run.converged(x) and x.residual >= (tol or 0.0):
         if steps is not None and memory.get("scf_steps", 0) >= steps:
             break

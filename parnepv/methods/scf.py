@@ -22,9 +22,19 @@ ACCURACY = 1e-2  # of the eigenvectors, relative to the nonlinear residual
 
 def scf(run: Run) -> None:
     """``--method scf``."""
-    stepper, patience = Scf(run, run.options.level_shift, run.options.diis), Patience(200)
+    stepper, patience = as_chosen(run), Patience(200)
     while not run.converged(run.current):
         patience.note(stepper.step())
+
+
+def as_chosen(run: Run) -> Scf:
+    """The SCF that the options ask for, or else the one that the problem does."""
+    shift, diis = run.options.level_shift, run.options.diis
+    if not shift and not diis and (diis := run.problem.default_diis):
+        note = f"SCF steps use DIIS of depth {diis}, this problem's default; diis 1 is plain SCF."
+        if note not in run.notes:
+            run.notes.append(note)
+    return Scf(run, shift, diis)
 
 
 class Scf:

@@ -20,7 +20,7 @@ from parnepv.io.structures import structure_of
 from parnepv.io.units import HARTREE_IN_EV
 
 LIMIT = 7200  # seconds
-SETTLED = 1e-6  # Hartree an atom, to which the peers converge; parnepv's default goes much further
+SETTLED = 1e-7  # Hartree an atom, to which the peers converge, as parnepv's default tolerance does
 
 # Runs the command line, and then prints each rank's peak memory.
 _MEASURED = """

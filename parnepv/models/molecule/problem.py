@@ -83,6 +83,7 @@ class Molecule(DensityProblem):
     """
 
     energy_scale = 4.0
+    default_diis = 6  # plain SCF oscillates even for water
     _peak_blocks = sizing.IN_SINGLE
     _carried: Array | None = None
     _last: weakref.ref[DensityEvaluation] | None = None

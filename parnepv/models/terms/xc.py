@@ -14,7 +14,7 @@ from ...grids.grid import Grid
 from ...grids.radial import Sources
 from ...grids.stencils import slope_matrices
 from ...parallel import Array
-from .libxc import Functional
+from .libxc import THINNEST, Functional
 from .term import Contribution
 
 # Of D. An exact derivative would spread the mesh's errors at the atoms far into the vacuum.
@@ -59,19 +59,24 @@ class _Contribution(Contribution):
         self._kernels: dict[type, list[Array]] = {}
 
     def _kernel(self, dtype: type) -> list[Array]:
-        """g, f_σ and the second derivatives, which are computed once, and only if needed."""
+        """u = g/n, f_σ, fₙₙ, n fₙσ and n² f_σσ, computed once, and only if needed.
+
+        The powers of n keep them within the range of single precision in the vacuum.
+        """
         if dtype not in self._kernels:
-            second = self.term.functional.second(self.n, _dot(self.g, self.g))
-            self._kernels[dtype] = [a.astype(dtype, copy=False) for a in (self.g, self.f_s, *second)]
+            n = np.maximum(self.n, THINNEST)
+            f_nn, f_ns, f_ss = self.term.functional.second(self.n, _dot(self.g, self.g))
+            parts = self.g / n, self.f_s, f_nn, n * f_ns, n * n * f_ss
+            self._kernels[dtype] = [part.astype(dtype, copy=False) for part in parts]
         return self._kernels[dtype]
 
     def add_response(self, change: Array, potential: Array) -> None:
-        g, f_s, f_nn, f_ns, f_ss = self._kernel(change.dtype.type)
+        u, f_s, f_nn, f_ns, f_ss = self._kernel(change.dtype.type)
         dg = self.term.gradient(change)
-        ds = 2 * _dot(g, dg)
+        ds = 2 * _dot(u, dg)
         potential += f_nn * change + f_ns * ds
         dg *= f_s
-        dg += (f_ns * change + f_ss * ds) * g
+        dg += (f_ns * change + f_ss * ds) * u
         self.term.add_adjoint(dg, potential)
 
     def add_forces(self, forces: Array) -> None:
