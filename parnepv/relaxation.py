@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -49,70 +48,74 @@ class Relaxation:
         if max_geometries is not None:
             self.limit = whole("max_geometries", max_geometries)
         self._optimiser = _Optimiser(molecule)
-        self._moves: list[dict[str, Any]] = []  # for each geometry that was left: why, and whither
 
     def run(self, options: Options, started: float) -> Result:
         """The result at the last geometry. It is converged only if the forces are small too."""
         journal = Journal(options.checkpoint, self.molecule)
-        for move in journal.read():
+        moves = journal.read()
+        for move in moves:
             self._optimiser.step(np.array(move["forces"]))
-            self._move(move, None)
-        resumed, verify_seconds = len(self._moves), 0.0
+            self._go_to(move["to"], None)
+        path = [Geometry(**move["at"]) for move in moves]
+        notes = [f"Resumed the relaxation at geometry {len(moves) + 1}."] if moves else []
+        verify_seconds = 0.0
         while True:
-            result, geometry = self._solve(options, journal, started)
+            number, began = len(moves) + 1, time.perf_counter()
+            result = self._solve(_for_geometry(number, options, journal), started)
             verify_seconds += result.verify_seconds
             if not result.converged:
                 break
-            self.progress(geometry)
-            if geometry.largest_force <= self.force_tol:
+            path.append(self._geometry(number, result, began))
+            self.progress(path[-1])
+            if path[-1].largest_force <= self.force_tol:
                 break
-            if geometry.geometry >= self.limit:
-                message = (
-                    f"the largest force is still {geometry.largest_force:.1e} Hartree/bohr at the "
-                    f"limit of {self.limit} geometries"
-                )
-                result = replace(
-                    result, converged=False, reason=Reason.MAX_ITERATIONS, message=message
-                )
+            if number >= self.limit:
+                result = self._given_up(result)
                 break
-            positions = self._optimiser.step(result.forces)
-            move = {
-                "at": asdict(geometry),
-                "forces": result.forces.tolist(),
-                "to": positions.tolist(),
-            }
-            self._move(move, result.local)
+            positions = self._optimiser.step(result.forces).tolist()
+            moves.append(
+                {"at": asdict(path[-1]), "forces": result.forces.tolist(), "to": positions}
+            )
+            journal.write(moves)
+            self._go_to(positions, result.local)
             del result  # whose orbitals would take room in the next solve
-            journal.write(self._moves)
-        path = [move["at"] for move in self._moves] + [asdict(geometry)] * result.converged
-        notes = [f"Resumed the relaxation at geometry {resumed + 1}."] if resumed else []
+        details = result.details | {"relaxation": list(map(asdict, path))}
         return replace(
-            result,
-            details=result.details | {"relaxation": path},
-            notes=result.notes + notes,
-            verify_seconds=verify_seconds,
+            result, details=details, notes=result.notes + notes, verify_seconds=verify_seconds
         )
 
-    def _move(self, move: dict[str, Any], V: Array | None) -> None:
-        self._moves.append(move)
-        self._optimiser.atoms.positions = move["to"]
+    def _go_to(self, positions: list[list[float]], V: Array | None) -> None:
+        self._optimiser.atoms.positions = positions
         self.molecule = self.molecule.moved(self._optimiser.atoms, V)
 
-    def _solve(self, options: Options, journal: Journal, started: float) -> tuple[Result, Geometry]:
-        molecule, number, began = self.molecule, len(self._moves) + 1, time.perf_counter()
-        options = replace(options, checkpoint=journal.folder_of(number))
-        if number > 1:
-            options = replace(options, initial=None, starts=1)
-        verified = options.verify and not molecule.warm
-        result = compute(molecule, replace(options, verify=verified), started)
+    def _solve(self, options: Options, started: float) -> Result:
+        """A warm start is verified only if it proves to be the last geometry."""
+        put_off = options.verify and self.molecule.warm
+        first = replace(options, verify=False) if put_off else options
+        result = compute(self.molecule, first, started)
+        if put_off and result.converged and _largest(result.forces) <= self.force_tol:
+            again = replace(options, initial=result, checkpoint=None)
+            verified = compute(self.molecule, again, started)
+            return replace(verified, history=result.history + verified.history)
+        return result
+
+    def _geometry(self, number: int, result: Result, began: float) -> Geometry:
+        seconds = self.molecule.comm.bcast(time.perf_counter() - began)
         inner = sum(step.inner for step in result.history)
-        is_last = result.converged and _largest(result.forces) <= self.force_tol
-        if is_last and options.verify and not verified:
-            again = compute(molecule, replace(options, initial=result, checkpoint=None), started)
-            result = replace(again, history=result.history + again.history)
-        seconds = molecule.comm.bcast(time.perf_counter() - began)
-        force = _largest(result.forces) if result.converged else np.nan
-        return result, Geometry(number, result.energy, force, inner, seconds)
+        return Geometry(number, result.energy, _largest(result.forces), inner, seconds)
+
+    def _given_up(self, result: Result) -> Result:
+        message = (
+            f"the largest force is still {_largest(result.forces):.1e} Hartree/bohr at the limit "
+            f"of {self.limit} geometries"
+        )
+        return replace(result, converged=False, reason=Reason.MAX_ITERATIONS, message=message)
+
+
+def _for_geometry(number: int, options: Options, journal: Journal) -> Options:
+    """The user's start, and the search from further starts, belong to the first geometry."""
+    options = replace(options, checkpoint=journal.folder_of(number))
+    return options if number == 1 else replace(options, initial=None, starts=1)
 
 
 def _largest(forces: Array) -> float:

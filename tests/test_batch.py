@@ -190,6 +190,7 @@ def test_installations_run_outside_the_checkout(source, tmp_path):
     installed = finish([*pip, "install", *alone, "--target", str(site), package])
     assert installed.returncode == 0, installed.stderr
     assert (site / "parnepv/py.typed").exists()
+    assert (site / "parnepv/io/pseudo/gth.txt").exists()
     (tmp_path / "empty").mkdir()
     job = ["ks3d", "--grid", "32", "-k", "8", "--json"]
     done = finish(

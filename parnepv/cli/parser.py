@@ -188,7 +188,12 @@ def _method_flags(parser: Parser) -> None:
     add("--forcing", type=int, metavar="1|2", help="Eisenstat-Walker choice (1)")
     add("--finish", choices=FINISHES, help="Newton's last step (diagonalize)")
     add("--level-shift", type=float, metavar="S", help="shift in SCF (0)")
-    add("--diis", type=int, metavar="DEPTH", help="Pulay mixing in SCF; 1 is none (none; 6 for molecule)")
+    add(
+        "--diis",
+        type=int,
+        metavar="DEPTH",
+        help="Pulay mixing in SCF; 1 is none (none; 6 for molecule)",
+    )
 
 
 def _output_flags(parser: Parser) -> None:

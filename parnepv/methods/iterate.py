@@ -12,7 +12,16 @@ import scipy.linalg
 
 from ..backend import logged
 from ..errors import InputError, NotFiniteError
-from ..linalg.blocks import EPS, Block, Operator, add_product, add_scaled_columns, axpy, multiply_in_place, symmetric
+from ..linalg.blocks import (
+    EPS,
+    Block,
+    Operator,
+    add_product,
+    add_scaled_columns,
+    axpy,
+    multiply_in_place,
+    symmetric,
+)
 from ..linalg.eigen import negated
 from ..linalg.single import SingleLayout
 from ..parallel import Array, agreed, largest, total

@@ -101,7 +101,9 @@ def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -
 
         def outside(at: Iterate) -> Complement:
             loosest = 1.0 if at is x else SHARP_GAP
-            return Complement(at.layout, at.V, 1, at.oriented(at.evaluation.apply), K, True, loosest)
+            return Complement(
+                at.layout, at.V, 1, at.oriented(at.evaluation.apply), K, True, loosest
+            )
 
         value, vector = _lowest(run, x, outside, x.sign * last[0], zero, "gap_")
         gap = float(value - x.sign * last[0])

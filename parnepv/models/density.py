@@ -63,7 +63,9 @@ class DensityEvaluation(Evaluation):
 
     def _potential(self) -> tuple[Array, dict[str, Contribution]]:
         potential = np.zeros_like(self.density)
-        return potential, {term.name: term.at(self.density, potential) for term in self.problem.terms}
+        return potential, {
+            term.name: term.at(self.density, potential) for term in self.problem.terms
+        }
 
     def matrix(self) -> Mat | None:
         return self.problem.kinetic.matrix(self.potential)

@@ -117,4 +117,6 @@ def gpaw(structure: Path, sides: Sequence[float], spacing: float) -> Timed:
 
 def _gpaw_python() -> str:
     """That of the installed command, since the benchmark's own has another SciPy."""
-    return Path(shutil.which("gpaw") or "").read_text().split("\n")[0].removeprefix("#!").split()[-1]
+    return (
+        Path(shutil.which("gpaw") or "").read_text().split("\n")[0].removeprefix("#!").split()[-1]
+    )

@@ -77,7 +77,9 @@ def _race(case: Case, *files: Path) -> None:
             while error((run := espresso(cutoff)).energy) > ACCURACY:
                 cutoff += 1
             theirs.append(run)
-    seconds = _show("parnepv", [run["wall"] for run in ours], f"{error(first['energy']):.1e} an atom")
+    seconds = _show(
+        "parnepv", [run["wall"] for run in ours], f"{error(first['energy']):.1e} an atom"
+    )
     if theirs:
         name, remark = f"Quantum ESPRESSO, {cutoff} Hartree", f"{error(run.energy):.1e} an atom"
         ratio = _show(name, [run.seconds for run in theirs], remark) / seconds

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from ase import Atoms
 from families import dense_residual, ks3d
 
 from parnepv import solve
 from parnepv.backend import MPI
+from parnepv.grids.axes import Axes
 from parnepv.grids.grid import Grid
-from parnepv.models import DFT, GrossPitaevskii, KohnSham3D
+from parnepv.models import DFT, GrossPitaevskii, KohnSham3D, Molecule
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD
@@ -53,3 +55,32 @@ def test_the_start_does_not_depend_on_the_ranks():
     start = problem.layout.gather(problem.start(3))
     assert start == pytest.approx(KohnSham3D(6, 2, comm=MPI.COMM_SELF).start(3), abs=1e-14)
     assert np.abs(start - problem.layout.gather(problem.start(4))).max() > 1e-3
+
+
+@pytest.mark.parametrize("members", [1, 2])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_matrix_along_each_axis(members, dtype):
+    shape, members, draw = (2, 5, 4), min(members, WORLD.size), np.random.default_rng(0).normal
+    grid = Grid(WORLD, shape, process_grid=(min(WORLD.size // members, 2), members))
+    field, rows = draw(size=shape), slice(4 * grid.lines.start, 4 * grid.lines.stop)
+    for axis, m in enumerate(shape):
+        A, y = draw(size=(m, m)), np.ones(grid.local_rows, dtype)
+        Axes(grid).add_product(axis, A.astype(dtype), field.ravel()[rows].astype(dtype), y)
+        expected = 1 + np.moveaxis(np.tensordot(A, field, (1, axis)), 0, axis)
+        assert np.allclose(y, expected.ravel()[rows], atol=1e-5)
+
+
+def test_a_molecule_on_a_grid_of_four_planes():
+    def solved(comm):
+        atoms = Atoms("Si", [[0, 0, 0]]) + Atoms("Si", [[0, 0.3, 2.2]])
+        problem = Molecule(atoms, charge=6, spacing=1.0, vacuum=2.0, forces=True, comm=comm)
+        assert problem.grid.shape[0] == 4
+        result = solve(problem, tol=1e-9)
+        atoms.positions[1, 1] += 0.4
+        return result, solve(problem.moved(atoms, result.local), tol=1e-9)
+
+    for shared, alone in zip(solved(WORLD), solved(MPI.COMM_SELF), strict=True):
+        assert shared.energy == pytest.approx(alone.energy, abs=1e-11)
+        assert np.allclose(
+            [*shared.forces, shared.dipole], [*alone.forces, alone.dipole], atol=1e-7
+        )

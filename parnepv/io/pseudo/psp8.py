@@ -20,6 +20,7 @@ from .potential import NEEDED, Projector, Pseudopotential, number, numbers, whol
 _OPENING = re.compile(
     r"^\s*(\d+\.?\d*)[ \t,]+[\d.]+.*\n\s*(\d+)[ \t,]+-?\d+[ \t,]+\d", re.MULTILINE
 )
+_CUT_NUMBER = re.compile(r"(?<=\s)\S*[DdEe+-]\Z")  # at the end of a file, it counts as missing
 _OPENING_LENGTH = 1000  # characters, within which those lines stand
 _FORMAT, _PAW_FORMATS = 8, (7, 17)
 _WITH_DENSITY, _WITH_SPIN_ORBIT = (1, 3), (2, 3)  # values of extension_switch
@@ -58,7 +59,8 @@ def read(text: str) -> Pseudopotential:
     if code != _FORMAT:
         kind = "a PAW data set" if code in _PAW_FORMATS else f"in ABINIT's format {code}"
         raise FileFault(f"is {kind}; of ABINIT's formats, only the norm-conserving psp8 is read")
-    lines = (line for line in text[_opening(text).start() :].splitlines() if line.strip())
+    body = _CUT_NUMBER.sub("", text[_opening(text).start() :])
+    lines = (line for line in body.splitlines() if line.strip())
     valence = number(_words(lines, 2)[1], "zion")
     _, xc, *sizes = _words(lines, 5)
     l_max, l_local, size = (whole(word, "lmax, lloc or mmax") for word in sizes)
@@ -102,7 +104,10 @@ def _local(lines: Iterator[str], size: int) -> np.ndarray:
 def _table(lines: Iterator[str], size: int, columns: int, name: str) -> np.ndarray:
     """The radii and the first columns of the next table, as rows."""
     width = columns + 2  # each line begins with its number and its radius
-    words = [word for line in islice(lines, size) for word in line.split()[:width]]
+    rows = list(islice(lines, size))
+    if len(rows) < size:
+        raise FileFault(f"truncated: {name} holds {len(rows)} of its {size} lines")
+    words = [word for row in rows for word in row.split()[:width]]
     table = numbers(" ".join(words), name, size * width).reshape(size, width).T
     if (table[0] != np.arange(1, size + 1)).any():
         raise FileFault(f"{name} is damaged: its lines are not numbered from 1 to {size}")

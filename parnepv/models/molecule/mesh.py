@@ -6,7 +6,6 @@ moving that as a whole changes nothing.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -30,8 +29,8 @@ class Accuracy:
 
 
 ACCURACIES = {
-    "normal": Accuracy(2e-4, 0.42, 1.1, 1.6e-4, 3.5e-4, walls=1.6e-4, tol=1e-4),
-    "high": Accuracy(5e-5, 0.32, 0.92, 2.5e-5, 3e-5, walls=2e-5, tol=1e-5),
+    "normal": Accuracy(2e-4, 0.42, 1.1, 1.3e-4, 2.5e-4, walls=1.05e-4, tol=1e-4),
+    "high": Accuracy(5e-5, 0.32, 0.92, 2.5e-5, 3e-5, walls=1.3e-5, tol=1e-5),
 }
 SHARED_BY = 12  # atoms at most; in a flat molecule, however large, every atom faces two walls
 ANION_VACUUM = 4.0  # further bohr, since an extra electron is bound weakly if at all
@@ -47,7 +46,7 @@ def default_vacuums(atoms: Sequence[FreeAtom], accuracy: Accuracy, charge: float
     In a molecule, few atoms are next to any one wall, so each may cost more. Bonds also even out
     the atoms' highest levels, and an orbital at the level λ decays as exp(−r √(−2λ)).
     """
-    allowed = accuracy.walls * math.sqrt(min(len(atoms), SHARED_BY))
+    allowed = accuracy.walls * min(len(atoms), SHARED_BY) ** (2 / 3)
     alone = np.array([atom.room_needed(allowed) for atom in atoms])
     levels = np.array([atom.highest_level for atom in atoms])
     vacuums = alone * np.sqrt(levels / levels.mean())

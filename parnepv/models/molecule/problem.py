@@ -110,7 +110,8 @@ class Molecule(DensityProblem):
         chemistry = chemistry_of(comm, structure, xc, pseudo)
         notes = chemistry.notes
         if spacing is None:
-            spacing, shortfalls = agreed(comm, lambda: default_spacing(chemistry, level))
+            count = len(structure.symbols)
+            spacing, shortfalls = agreed(comm, lambda: default_spacing(chemistry, level, count))
             notes = notes + shortfalls
         free_atoms = [chemistry.elements[symbol].atom for symbol in structure.symbols]
         vacuums = agreed(comm, lambda: default_vacuums(free_atoms, level, charge))

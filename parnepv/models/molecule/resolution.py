@@ -23,33 +23,38 @@ from .mesh import Accuracy
 from .species import core_density
 
 LOST_KINETIC = 2e-5  # Hartree; in a bond, the error in the energy is up to ten times this
-REACH, FADE = 3.0, 2.0  # bohr, of the trial's density; only its inner part is hard to sample
+# An atom's error swings with its place in a cell. Among fewer atoms than MANY that does not average
+# out, and a finer mesh costs little.
+MANY, REACH_OF_FEW = 10, 1.02
+RADIUS, FADE = 3.0, 2.0  # bohr, of the trial's density; only its inner part is hard to sample
 PLACES, WEIGHTS = (0.0, 0.25, 0.5), (1, 2, 1)  # of the atom on a cell's diagonal, for the mean
 FINEST = 0.14  # bohr; the trial refines no further, since a finer mesh costs much and gains slowly
 
 
 def default_spacing(
-    chemistry: Chemistry, accuracy: Accuracy
+    chemistry: Chemistry, accuracy: Accuracy, atoms: int
 ) -> tuple[float, list[str]]:
     """In hundredths of a bohr, so that equivalent files give the same; and notes on it."""
     functional, elements = Functional(chemistry.xc), chemistry.elements
     densities = {symbol: _inner_density(element) for symbol, element in elements.items()}
-    limits = [accuracy.widest, *(_holding_waves(e.atom, accuracy) for e in elements.values())]
-    hundredths = math.floor(100 * min(limits) + 1e-9)
+    reach = min(accuracy.reach, REACH_OF_FEW) if atoms < MANY else accuracy.reach
+    limits = (reach * np.pi / _highest_wave(element.atom) for element in elements.values())
+    hundredths = math.floor(100 * min(accuracy.widest, *limits) + 1e-9)
     while True:
         spacing = hundredths / 100
         errors = {s: _sampling_errors(n, functional, spacing) for s, n in densities.items()}
         missed = {s: np.abs(e).max() for s, e in errors.items() if not _acceptable(e, accuracy)}
         if not missed or spacing <= FINEST:
-            return spacing, [_shortfall(*miss) for miss in missed.items() if miss[1] > accuracy.error]
+            return spacing, [
+                _shortfall(*miss) for miss in missed.items() if miss[1] > accuracy.error
+            ]
         hundredths -= 1
 
 
-def _holding_waves(atom: FreeAtom, accuracy: Accuracy) -> float:
-    """The widest spacing that leaves out little kinetic energy."""
+def _highest_wave(atom: FreeAtom) -> float:
+    """The wave number beyond which there is little kinetic energy."""
     q = np.arange(1.0, atom.orbitals[0].waves[-1], 0.02)
-    needed = q[atom.kinetic_energy_beyond(q) > LOST_KINETIC].max(initial=1.0)
-    return accuracy.reach * np.pi / needed
+    return q[atom.kinetic_energy_beyond(q) > LOST_KINETIC].max(initial=1.0)
 
 
 def _acceptable(errors: Array, accuracy: Accuracy) -> bool:
@@ -65,7 +70,7 @@ def _shortfall(symbol: str, error: float) -> str:
 
 
 def _inner_density(element: Element) -> Radial:
-    r = np.r_[0.0, MESH[MESH <= REACH]]
+    r = np.r_[0.0, MESH[MESH <= RADIUS]]
     valence = element.atom.density[: len(r) - 1]
     core = core_density(element.potential)
     values = np.r_[(4 * valence[0] - valence[1]) / 3, valence]  # it is even in r

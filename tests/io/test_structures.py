@@ -1,0 +1,54 @@
+import ase.io
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+
+from parnepv import InputError
+from parnepv.io.structures import structure_of, xyz_text
+
+DIMER = "2\n\nH 0 0 0\nH 0 0 0.529177210903\n"
+
+
+@pytest.mark.parametrize(
+    "text", [DIMER, "\ufeff" + DIMER.replace("\n", "\r\n"), DIMER.replace(" ", "\t") + "\n\n"]
+)
+def test_angstrom_become_bohr(tmp_path, text):
+    (tmp_path / "a@b.xyz").write_text(text, encoding="utf-8")
+    structure = structure_of(tmp_path / "a@b.xyz")
+    assert structure.symbols == ("H", "H")
+    assert np.allclose(structure.positions, [[0, 0, 0], [0, 0, 1]])
+
+
+@pytest.mark.parametrize("name", ["water.xyz", "water.pdb", "water.traj", "POSCAR"])
+def test_what_ase_writes_is_read_and_written_again(tmp_path, name):
+    atoms = molecule("H2O", vacuum=4.0, pbc=name == "POSCAR")
+    ase.io.write(tmp_path / name, atoms)
+    (tmp_path / "again.xyz").write_text(xyz_text(structure_of(tmp_path / name), "a comment"))
+    assert np.allclose(ase.io.read(tmp_path / "again.xyz").positions, atoms.positions, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "empty"),
+        ("3\n\nH 0 0 0\nH 0 0 1\n", "truncated: it holds 2 of the 3"),
+        ("1\n\nH 0 0 0\nH 0 0 1\n", "no more atoms"),
+        ("1\n\nQq 0 0 0\n", "no element"),
+        ("1\n\nH 0 0 nan\n", "not finite"),
+        ("3\n\nH 0 0 0\nO 0 0 1\nH 0 0 1.01\n", r"atoms 2 \(O\) and 3 \(H\) are on top"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_fault(tmp_path, text, cause):
+    (tmp_path / "bad.xyz").write_text(text)
+    with pytest.raises(InputError, match=f"bad.xyz.*{cause}"):
+        structure_of(tmp_path / "bad.xyz")
+
+
+def test_a_cell_is_ignored_unless_atoms_bond_across_it():
+    boxed = Atoms("H2", [[0, 0, 0], [0, 0, 0.7]], cell=[8, 8, 8], pbc=True)
+    assert "ignored" in structure_of(boxed).notes[0]
+    boxed.positions[1, 2] = 7.3
+    for atoms in (boxed, bulk("Si")):
+        with pytest.raises(InputError, match="bond across its cell"):
+            structure_of(atoms)
