@@ -17,7 +17,7 @@ from .parallel import largest
 
 # The measured peaks of `auto` in n×k blocks of doubles, while it solves and while it verifies.
 IN_DOUBLE = (13, 20)
-IN_SINGLE = (7, 8)  # for a problem that offers single precision
+IN_SINGLE = (6, 7)  # for a problem that offers single precision
 _planning = ContextVar("planning", default=False)
 
 

@@ -148,7 +148,7 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
     again = not run.memory.get("descends") and swaps < MAX_SWAPS
     if not verdict.wrong_end or not (improved or again):
         return None
-    V = Scf(run, hint=directions.missed).advance(x, tol=1e-6 * x.scale)[0].V
+    V = Scf(run, hint=directions.next_level).advance(x, tol=1e-6 * x.scale)[0].V
     y = Iterate(run.problem, V)
     if verdict.stable is False and not x.generalized and _above(run, x, y, True) <= 0:
         return None

@@ -44,7 +44,7 @@ class Verdict:
 class Directions:
     """What the checks found on the way, and ``auto`` can follow."""
 
-    missed: Block | None = None  # an eigenvector of H(V) that belongs in V
+    next_level: Block | None = None  # of H(V) outside V; it belongs in V if the gap is negative
     downhill: Block | None = None
 
 
@@ -108,8 +108,8 @@ def _check_gap(run: Run, x: Iterate, verdict: Verdict, directions: Directions) -
         value, vector = _lowest(run, x, outside, x.sign * last[0], zero, "gap_")
         gap = float(value - x.sign * last[0])
     verdict.gap, verdict.wrong_end = gap, gap < -unclear
+    directions.next_level = vector
     if verdict.wrong_end:
-        directions.missed = vector
         verdict.notes.append(
             f"The gap is negative: V does not hold the {x.k} {x.problem.which} eigenvalues of H(V)."
         )
@@ -157,6 +157,13 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         return Complement(at.layout, normal, x.k, at.oriented(hessian), K, x.exact)
 
     theta, vector = _lowest(run, x, outside, 0.0, zero, "curvature_")
+    if x.has_single and directions.next_level is not None:
+        x.layout.reclaim()
+        transition = _transition(x, directions.next_level)
+        if (
+            value := x.sign * x.layout.dot(transition, x.layout.image(hessian, transition))
+        ) < theta:
+            theta, vector = value, transition
     verdict.curvature = theta
     if zero < abs(theta) <= unclear:
         verdict.failed = verdict.too_loose = True
@@ -176,6 +183,16 @@ def _check_curvature(run: Run, x: Iterate, verdict: Verdict, directions: Directi
         verdict.notes.append(
             f"V is a {optimum} all the same, but not one that plain SCF can reach."
         )
+
+
+def _transition(x: Iterate, level: Block) -> Block:
+    """The direction that turns the last wanted eigenvector towards the next one.
+
+    In a molecule it is the likeliest way down, and near the lowest mode, which the search from
+    noise resolves only roughly. Its Rayleigh quotient is an upper bound like any other.
+    """
+    x.project(level)
+    return x.layout.product(level, x.ritz[1][:, -1:].T / x.layout.norm(level))
 
 
 def _indefinite(run: Run, x: Iterate, normal: Block, zero: float) -> bool:

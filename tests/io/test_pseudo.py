@@ -67,7 +67,7 @@ def test_files_are_found_by_their_content(tmp_path):
     stored(tmp_path, potentials.upf2("Ca", is_paw="T"), "not needed")
     (tmp_path / "picture.png").write_bytes(bytes(range(256)))
     assert find_files(tmp_path, ["Mg"]) == {"Mg": magnesium}
-    with pytest.raises(InputError, match="no pseudopotential for Be$"):
+    with pytest.raises(InputError, match=r"no pseudopotential for Be$"):
         find_files(tmp_path, ["Mg", "Be"])
     stored(tmp_path, potentials.psp8(), "second")
     with pytest.raises(InputError, match=r"2 pseudopotentials for Mg \(Be.upf, second\)"):

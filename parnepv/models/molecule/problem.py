@@ -35,7 +35,7 @@ from .species import Species
 if TYPE_CHECKING:
     from ...io.structures import Structure
 
-FIELDS = 90  # doubles a point that the terms and the transforms keep, for the estimate of memory
+FIELDS = 80  # doubles a point that the terms and the transforms keep, for the estimate of memory
 SPACINGS, VACUUMS = (0.02, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
 FORCES_TOL = 5e-6  # an orbital; a force is about as wrong as the residual, and an energy far less
 LOOSEST_TOL = 5e-3  # verification can then still tell the sign of a gap of 0.05 Hartree

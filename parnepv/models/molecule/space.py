@@ -16,9 +16,9 @@ from ...parallel import Array
 from ..terms.kinetic import SpectralKinetic
 from .mesh import Box
 
-# The preconditioner is (T + max(−λ, SHALLOWEST) + LIFT)⁻¹, in Hartree. Far from the atoms H − λ is
-# T − λ; the two constants keep it from overshooting for a level that is barely bound.
-SHALLOWEST, LIFT = 0.1, 0.1
+# Far from the atoms, H − λ is T − λ, whose inverse is the preconditioner. A level above this one, in
+# Hartree, is given its shift, or the inverse would overshoot within the molecule.
+SHALLOWEST = -0.2
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Space:
         return KineticInverse(self.grid)
 
     def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
-        self._inverse(R, Z, np.maximum(-shifts, SHALLOWEST) + LIFT)
+        self._inverse(R, Z, -np.minimum(shifts, SHALLOWEST))
 
     def resized(self, box: Box) -> Space:
         """Another box, whose rows are split in the same way, so that ``take`` can fill it."""
