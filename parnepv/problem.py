@@ -130,7 +130,9 @@ class Problem:
         choice("which", which, ("smallest", "largest"))
         if k >= n:
             raise InputError(f"k must be less than n, but k = {k} and n = {n}")
-        sizing.require_indexable(self.n * self.k, "n × k")
+        gigabytes = self.n * (8 * self.k * self._peak_blocks[0] + row_bytes) / 1e9
+        what = f"the problem needs about {gigabytes:,.0f} GB of memory in all, and n × k"
+        sizing.require_indexable(self.n * self.k, what)
         self.comm = as_mpi(comm)
         self.layout = Layout(self.comm, self.n, local_rows)
         sizing.require_memory(self.layout, self.k, row_bytes, self._peak_blocks)

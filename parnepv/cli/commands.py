@@ -111,6 +111,8 @@ def _relaxing(molecule: models.Molecule, flags: Namespace, say: Callable[[str], 
             writing.write(
                 comm, Path(flags.out, f"{state}.xyz"), writing.from_root(comm, text.encode())
             )
+            if result.converged and comm.rank == 0:
+                Path(flags.out, "unrelaxed.xyz").unlink(missing_ok=True)  # of the run before
         _write_fields(relaxation.molecule, flags, result)
 
     return Job(relaxation.run, write)

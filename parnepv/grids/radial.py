@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from ..parallel import Array
 from .grid import Grid
 from .harmonics import harmonics
+from .spline import Spline
 
 # In units of the mesh's highest wave number π/h, a filter passes all below the first of these and
 # nothing above the second. Its middle is beyond 1, since a cubic mesh holds more along diagonals.
@@ -54,17 +54,20 @@ class Radial:
     def __init__(self, r: Array, values: Array, fade: float, l: int = 0) -> None:
         self.l, self.radius = l, float(r[-1])
         faded = values * smooth_step((self.radius - r) / fade)
-        self._spline = CubicSpline(r, faded, bc_type="clamped")
+        self._spline = Spline(r, faded, level_ends=True)
 
-    def __call__(self, r: Array, derivative: int = 0) -> Array:
-        return self._spline(np.minimum(r, self.radius), derivative)
+    def __call__(self, r: Array) -> Array:
+        return self._spline(np.minimum(r, self.radius))
+
+    def slope(self, r: Array) -> Array:
+        return self._spline.slope(np.minimum(r, self.radius))
 
     def field(self, sphere: Sphere) -> Array:
         return self(sphere.distances)
 
     def field_gradient(self, sphere: Sphere) -> Array:
         r = np.maximum(sphere.distances, 1e-10)  # at the centre, the offset is zero
-        return self(r, 1) / r * sphere.offsets
+        return self.slope(r) / r * sphere.offsets
 
     def functions(self, sphere: Sphere) -> Array:
         """A row for each m."""

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from scipy.spatial import cKDTree
 
 from ..errors import InputError
 from .source import FileFault, FilePath, escape, first_bytes, quote, reading
@@ -106,13 +105,13 @@ def _isolated(atoms: Atoms) -> Structure:
     def pair(i: int, j: int) -> str:
         return f"atoms {i + 1} ({symbols[i]}) and {j + 1} ({symbols[j]})"
 
-    distances, neighbours = cKDTree(positions).query(positions, k=2)
-    i = int(np.argmin(distances[:, 1]))
-    if distances[i, 1] < CLOSEST:
-        j = next(j for j in neighbours[i] if j != i)
-        raise FileFault(
-            f"{pair(i, j)} are on top of each other, {distances[i, 1]:.3f} angstrom apart"
-        )
+    for j in range(1, len(symbols)):
+        distances = np.linalg.norm(positions[:j] - positions[j], axis=1)
+        if distances.min() < CLOSEST:
+            atoms_named = pair(int(distances.argmin()), j)
+            raise FileFault(
+                f"{atoms_named} are on top of each other, {distances.min():.3f} angstrom apart"
+            )
     notes: tuple[str, ...] = ()
     if (atoms.pbc & atoms.cell.any(axis=1)).any():
         if bond := _bond_across_cell(atoms):

@@ -110,7 +110,7 @@ def cluster_ranks(scale: int) -> None:
     if not (files := _files(CLUSTER.name if scale == 1 else "SiH4")):
         return
     runs: dict[int, list[float]] = {1: [], 2: []}
-    for _ in range(3):
+    for _ in range(5):
         for ranks, seconds in runs.items():
             seconds.append(codes.parnepv(*files, "--no-verify", ranks=ranks)["wall"])
     one, two = (_show(f"{ranks} rank(s)", seconds) for ranks, seconds in runs.items())

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+from scipy.interpolate import CubicSpline
 from scipy.special import eval_legendre
 
 from parnepv.backend import MPI
 from parnepv.grids.grid import Grid
 from parnepv.grids.harmonics import harmonics
 from parnepv.grids.radial import Sphere, band_limited
+from parnepv.grids.spline import Spline
 
 DIRECTIONS = np.random.default_rng(0).standard_normal((3, 6))
 
@@ -18,6 +20,14 @@ def test_harmonics_obey_the_addition_theorem_and_have_their_gradients(l):
     for by, step in zip("xyz", 1e-6 * np.eye(3)[:, :, None], strict=True):
         slope = (harmonics(l, DIRECTIONS + step) - harmonics(l, DIRECTIONS - step)) / 2e-6
         assert np.allclose(harmonics(l, DIRECTIONS, by), slope, atol=1e-7)
+
+
+def test_the_spline_is_scipys_and_holds_a_parabola():
+    draw = np.random.default_rng(1).random
+    knots, values, x = np.cumsum(0.1 + draw(12)), draw(12), np.linspace(0, 9, 50)
+    ours, theirs = Spline(knots, values, True), CubicSpline(knots, values, bc_type="clamped")
+    assert np.allclose([ours(x), ours.slope(x)], [theirs(x), theirs(x, 1)])
+    assert np.allclose(Spline(knots, knots**2)(x), x**2)
 
 
 def test_a_band_limited_spike_has_its_integral_wherever_it_stands():

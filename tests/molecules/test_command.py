@@ -76,6 +76,8 @@ def test_too_few_geometries_are_no_success(tmp_path):
     assert (result["converged"], result["reason"]) == (False, "max_iterations")
     assert len(result["relaxation"]) == 2
     assert [path.name for path in tmp_path.glob("*.xyz")] == ["unrelaxed.xyz"]
+    cli_json(*RELAX, "--out", tmp_path)
+    assert [path.name for path in tmp_path.glob("*.xyz")] == ["relaxed.xyz"]
 
 
 @pytest.mark.parametrize("stop", ["terminate", "kill"])

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from ...grids.radial import bessel_over_power
+from ...grids.spline import Spline
 from ...io.pseudo.potential import Pseudopotential
 from ...parallel import Array
 from ..lda_functional import correlation, exchange
@@ -68,7 +68,7 @@ class FreeAtom:
 
 def resampled(r: Array, values: Array, mesh: Array, beyond: Array | float = 0.0) -> Array:
     """A function from a file's radial mesh on another."""
-    return np.where(mesh <= r[-1], CubicSpline(r, values)(np.minimum(mesh, r[-1])), beyond)
+    return np.where(mesh <= r[-1], Spline(r, values)(np.minimum(mesh, r[-1])), beyond)
 
 
 def valence_shells(atomic_number: int, valence: float) -> dict[int, list[float]]:

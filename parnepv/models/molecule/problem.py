@@ -36,14 +36,12 @@ if TYPE_CHECKING:
     from ...io.structures import Structure
 
 FIELDS = 80  # doubles a point that the terms and the transforms keep, for the estimate of memory
-SPACINGS, VACUUMS = (0.02, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
+SPACINGS, VACUUMS = (1e-3, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
 FORCES_TOL = 5e-6  # an orbital; a force is about as wrong as the residual, and an energy far less
 LOOSEST_TOL = 5e-3  # verification can then still tell the sign of a gap of 0.05 Hartree
 SAME_DENSITY = 1e-14  # of its peak: the round-off of a rotation
 LOST_VACUUM = 0.5  # bohr, by which atoms may approach the walls before these are moved
-FAR = (
-    1.0  # bohr; once an atom has moved so far, the last orbitals are no better than the atoms' own
-)
+FAR = 1.0  # bohr; after so long a move, the last orbitals are no better than the atoms' own
 
 
 @dataclass(frozen=True)

@@ -81,7 +81,7 @@ def _sampling_errors(density: Radial, functional: Functional, spacing: float) ->
     """Of the exchange and correlation energy, with the atom at each of PLACES."""
     r, step = np.linspace(0, density.radius, 600, retstep=True)
     n = density(r)
-    exact = 4 * np.pi * step * functional.first(n, density(r, 1) ** 2)[0] @ (n * r**2)
+    exact = 4 * np.pi * step * functional.first(n, density.slope(r) ** 2)[0] @ (n * r**2)
     points = 2 * math.ceil(density.radius / spacing) + 1
     grid = Grid(MPI.COMM_SELF, [points] * 3, [(points + 1) * spacing] * 3)
     energies = []

@@ -16,8 +16,8 @@ from ...parallel import Array
 from ..terms.kinetic import SpectralKinetic
 from .mesh import Box
 
-# Far from the atoms, H − λ is T − λ, whose inverse is the preconditioner. A level above this one, in
-# Hartree, is given its shift, or the inverse would overshoot within the molecule.
+# Far from the atoms, H − λ is T − λ, whose inverse is the preconditioner. A level above this one,
+# in Hartree, is given its shift, or the inverse would overshoot within the molecule.
 SHALLOWEST = -0.2
 
 
