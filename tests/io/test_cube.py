@@ -111,7 +111,7 @@ def test_ase_reads_ours_and_we_read_its(tmp_path):
         theirs = read_cube(stream)
     np.testing.assert_allclose(theirs["data"], FIELD, rtol=1e-6)
     np.testing.assert_allclose(theirs["origin"] / Bohr, [-1, -2, -3])
-    np.testing.assert_allclose(theirs["spacing"] / Bohr, np.diag([0.5, 0.25, 2]))
+    np.testing.assert_allclose(theirs["atoms"].cell / Bohr, np.diag([0.5, 0.25, 2]) * FIELD.shape)
 
     with path.open("w") as stream:
         write_cube(stream, ase.Atoms("H", cell=np.multiply(FIELD.shape, Bohr)), FIELD)

@@ -34,7 +34,7 @@ def test_the_units_are_ases():
 
 def test_bfgs_relaxes_and_later_steps_are_cheaper(folder):
     atoms, inner = silylene(), []
-    atoms.calc.set(spacing=0.32)
+    atoms.calc.set(spacing=0.3, vacuum=6.5)  # close walls would turn the molecule
     with BFGS(atoms, logfile=None, trajectory=str(folder / "path.traj")) as bfgs:
         bfgs.attach(lambda: inner.append(sum(step.inner for step in atoms.calc.result.history)))
         assert bfgs.run(fmax=0.03, steps=30)
