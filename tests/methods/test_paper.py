@@ -61,9 +61,14 @@ def test_all_methods_agree_where_plain_scf_fails(options):
 @pytest.mark.ranks
 @pytest.mark.parametrize("precondition", [False, True])
 def test_ksp_gives_the_history_of_global_gmres(precondition):
+    """The step that exhausts the Krylov space of the singular Jacobian ends near 1e-13, at a value
+    that the last bit of gamma changes by half. Only the steps before it have values to compare."""
     options = PAPER | {"precondition": precondition}
     ours, theirs = (solve(KohnSham1D(10, 2, 0.8), **options, inner=i) for i in ("gmres", "ksp"))
-    assert residuals(ours) == pytest.approx(residuals(theirs), rel=1e-6, abs=1e-14)
+    assert ours.converged and theirs.converged
+    determined = residuals(theirs) > 1e-12
+    expected = pytest.approx(residuals(theirs)[determined], rel=1e-6, abs=1e-14)
+    assert residuals(ours)[determined] == expected
     assert [s.inner for s in ours.history[:-1]] == [s.inner for s in theirs.history[:-1]]
 
 
