@@ -9,19 +9,19 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError, InstallationError, NotFiniteError
+from .runtime.errors import InputError, InstallationError, NotFiniteError
+from .runtime.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from .calculator import Calculator
-    from .checker import check
-    from .io.fields import plot_density, write_cubes
+    from .evaluation import Evaluation
     from .lda import RobustLDA
     from .linalg.blocks import Block
-    from .problem import Evaluation, Problem
+    from .methods.checker import check
+    from .output.fields import plot_density, write_cubes
+    from .problem import Problem
     from .result import Reason, Result, Step
     from .solver import solve
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Block",
@@ -44,16 +44,16 @@ __all__ = [
 _HOMES = {
     "Block": "linalg.blocks",
     "Calculator": "calculator",
-    "Evaluation": "problem",
+    "Evaluation": "evaluation",
     "Problem": "problem",
     "Reason": "result",
     "Result": "result",
     "RobustLDA": "lda",
     "Step": "result",
-    "check": "checker",
-    "plot_density": "io.fields",
+    "check": "methods.checker",
+    "plot_density": "output.fields",
     "solve": "solver",
-    "write_cubes": "io.fields",
+    "write_cubes": "output.fields",
 }
 
 

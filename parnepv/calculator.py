@@ -7,13 +7,13 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from .errors import InputError
 from .io.units import BOHR_IN_ANGSTROM, HARTREE_IN_EV
 from .models.molecule.chemistry import require_libraries
 from .models.molecule.problem import Molecule
 from .options import Options
-from .parallel import Comm, as_mpi
 from .result import Result
+from .runtime.errors import InputError
+from .runtime.parallel import Comm, as_mpi
 from .solver import solve
 
 try:

@@ -8,21 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from .evaluation import Evaluation
 from .io.arrays import real_array
-from .linalg.blocks import Block
+from .linalg.blocks import Block, Layout
 from .linalg.matrices import Mat, from_rows
-from .parallel import Array, together
-from .problem import Evaluation, Problem
+from .runtime.errors import InputError
+from .runtime.parallel import Array, together
 
 COMPLEX_STEP = 1e-40
 
 
-class FunctionProblem(Problem):
-    def __init__(
-        self, H: Any, G: Any, optional: dict[str, Any], n: int, k: int, **keywords: Any
-    ) -> None:
-        super().__init__(n, k, **keywords)
+class Functions:
+    def __init__(self, H: Any, G: Any, optional: dict[str, Any]) -> None:
         self.functions: dict[str, Callable[..., Any]] = {}
         given = {name: value for name, value in optional.items() if value is not None}
         self._add_matrix("H", H, "", given)
@@ -43,17 +40,14 @@ class FunctionProblem(Problem):
         elif given.get("derivative" + suffix) == "complex-step":
             given["derivative" + suffix] = partial(_complex_step, matrix)
 
-    def evaluate(self, V: Block) -> Evaluation:
-        return _FunctionEvaluation(self, self.layout.gather(V.local))
 
-
-class _FunctionEvaluation(Evaluation):
-    def __init__(self, problem: FunctionProblem, V: Array) -> None:
-        self.layout, self.functions, self.V = problem.layout, problem.functions, V
-        shape = (problem.n, problem.n)
-        with together(problem.comm):
+class FunctionEvaluation(Evaluation):
+    def __init__(self, functions: Functions, layout: Layout, V: Block) -> None:
+        self.layout, self.functions, self.V = layout, functions.functions, layout.gather(V.local)
+        shape = (layout.n, layout.n)
+        with together(layout.comm):
             self.rows = {
-                name: _checked(name, self.functions[name](V.copy()), shape)[problem.rows].copy()
+                name: _checked(name, self.functions[name](self.V.copy()), shape)[layout.rows].copy()
                 for name in ("H", "G")
                 if name in self.functions
             }

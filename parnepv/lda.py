@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .backend import MPI
-from .errors import InputError
 from .io.arrays import real_array
 from .io.source import quote
 from .methods.run import Halt
 from .models.rlda import RobustQuotient
 from .models.uncertainty import ClassModel, OverlapError, Uncertainty
 from .options import Options
-from .parallel import Array, Comm, agreed, as_mpi, guard, together
 from .result import Result
+from .runtime.backend import MPI
+from .runtime.errors import InputError
+from .runtime.parallel import Array, Comm, agreed, as_mpi, guard, together
+from .runtime.validation import choice, number, whole
 from .solver import compute, solve
-from .validation import choice, number, whole
 
 MAX_FEATURES = 5000  # the model holds several dense matrices of this order
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
-from .validation import choice, number, positive, whole
+from .runtime.errors import InputError
+from .runtime.validation import choice, number, positive, whole
 
 if TYPE_CHECKING:
     from .result import Step

@@ -5,93 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Literal
 
-from . import sizing
-from .errors import InputError
+from .evaluation import Evaluation
+from .functions import FunctionEvaluation, Functions
 from .linalg.blocks import Block, Layout, Operator
-from .linalg.matrices import Mat, is_assembled, multiply
-from .parallel import Array, Comm, as_mpi
-from .validation import choice, whole
-
-
-class Evaluation:
-    """A problem at one V: H(V), and whatever else depends on V alone.
-
-    Give H, and G for a generalised problem, as PETSc matrices, or override ``apply`` and
-    ``apply_G``. The other methods are optional. All are collective; each overwrites its output
-    block and leaves its input alone. V stays unchanged while its evaluation is in use.
-    """
-
-    H: Mat | None = None
-    G: Mat | None = None
-
-    def __init__(self, H: Mat | None = None, G: Mat | None = None) -> None:
-        self.H, self.G = H, G
-
-    def apply(self, X: Block, Y: Block) -> None:
-        """Y = H(V) X, for any number of columns."""
-        multiply(self.H, X, Y, "H")
-
-    def apply_G(self, X: Block, Y: Block) -> None:
-        """Y = G(V) X, for any number of columns."""
-        multiply(self.G, X, Y, "G")
-
-    def derivative(self, E: Block, Y: Block) -> None:
-        """Y = L_H(V, E) V. Without it, central differences are used."""
-        raise NotImplementedError
-
-    def derivative_G(self, E: Block, Y: Block) -> None:
-        """Y = L_G(V, E) V. Without it, central differences are used."""
-        raise NotImplementedError
-
-    def adjoint(self, W: Block, Y: Block) -> None:
-        """Apply to W the adjoint of the map E ↦ L_H(V, E) V. LSQR needs it."""
-        raise NotImplementedError
-
-    def adjoint_G(self, W: Block, Y: Block) -> None:
-        """Apply to W the adjoint of the map E ↦ L_G(V, E) V."""
-        raise NotImplementedError
-
-    def energy(self) -> float:
-        """A function of span V whose gradient is a constant multiple of H(V) V."""
-        raise NotImplementedError
-
-    def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
-        """Z[:, j] = a positive definite approximation of |H − shifts[j] G|⁻¹, times R[:, j]."""
-        raise NotImplementedError
-
-    def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
-        """As ``precondition``, for the Newton equation, in which L_H stands beside H."""
-        self.precondition(R, Z, shifts)
-
-    def single(self, V: Block) -> Evaluation:
-        """This evaluation for blocks in single precision, of which V is the copy of its own.
-
-        Those have a float32 ``local``, and are no BVs. The result needs ``apply`` and
-        ``derivative``, and this evaluation's ``precondition`` must take such blocks too.
-        """
-        raise NotImplementedError
-
-    def matrix(self) -> Mat | None:
-        """An assembled matrix close to H(V), from which to build the default preconditioner."""
-        return self.H if is_assembled(self.H) else None
-
-    def matrix_G(self) -> Mat | None:
-        """The same for G(V)."""
-        return self.G if is_assembled(self.G) else None
-
-    def rotation(self) -> Array | None:
-        """An orthogonal k×k matrix Q if V Q is to be returned, in place of eigenvectors."""
-        return None
-
-    def details(self) -> dict[str, Any]:
-        """Further fields for the result. The strings under ``"notes"`` join its notes."""
-        return {}
-
-    def offers(self, name: str) -> bool:
-        """Whether the optional method of this name is implemented."""
-        if name == "apply_G" and self.G is not None:
-            return True
-        return getattr(type(self), name) is not getattr(Evaluation, name)
+from .runtime import sizing
+from .runtime.errors import InputError
+from .runtime.parallel import Array, Comm, as_mpi
+from .runtime.validation import choice, whole
 
 
 class Problem:
@@ -135,7 +55,7 @@ class Problem:
         sizing.require_indexable(self.n * self.k, what)
         self.comm = as_mpi(comm)
         self.layout = Layout(self.comm, self.n, local_rows)
-        sizing.require_memory(self.layout, self.k, row_bytes, self._peak_blocks)
+        sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, self._peak_blocks)
 
     @property
     def rows(self) -> slice:
@@ -178,8 +98,6 @@ class Problem:
         adjoints map (V, E) to n×k arrays, as in ``Evaluation``. A derivative may also be
         ``"complex-step"``, if the function is analytic and takes a complex V.
         """
-        from .functions import FunctionProblem
-
         optional = {
             "derivative": derivative,
             "derivative_G": derivative_G,
@@ -187,4 +105,15 @@ class Problem:
             "adjoint_G": adjoint_G,
             "energy": energy,
         }
-        return FunctionProblem(H, G, optional, n, k, which=which, comm=comm)
+        return FunctionProblem(Functions(H, G, optional), n, k, which=which, comm=comm)
+
+
+class FunctionProblem(Problem):
+    """What ``Problem.from_function`` returns."""
+
+    def __init__(self, functions: Functions, n: int, k: int, **keywords: Any) -> None:
+        super().__init__(n, k, **keywords)
+        self.functions = functions
+
+    def evaluate(self, V: Block) -> Evaluation:
+        return FunctionEvaluation(self.functions, self.layout, V)

@@ -8,14 +8,14 @@ from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 
-from .io.journal import Journal
 from .io.units import BOHR_IN_ANGSTROM, HARTREE_IN_EV
 from .models.molecule.problem import Molecule
 from .options import Options
-from .parallel import Array
+from .output.journal import Journal
 from .result import Reason, Result
+from .runtime.parallel import Array
+from .runtime.validation import positive, whole
 from .solver import compute
-from .validation import positive, whole
 
 FORCE_TOL = 4e-4  # Hartree/bohr, or 0.02 eV/Å: about what the mesh of accuracy "high" can resolve
 MAX_GEOMETRIES = 200

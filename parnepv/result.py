@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .linalg.blocks import Layout
-from .parallel import Array
+from .runtime.parallel import Array
 
 
 class Reason(str, Enum):

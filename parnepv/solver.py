@@ -5,20 +5,20 @@ from __future__ import annotations
 import time
 from typing import Any
 
-from . import backend, stopping
-from .checker import require_sound
-from .errors import InputError, NotFiniteError
-from .io.checkpoints import Checkpoint
-from .io.results import prepare_outputs, write_outputs
+from .methods.checker import require_sound
 from .methods.convergence import finished
 from .methods.run import Halt, Run, Summary
 from .methods.search import search
+from .methods.starting import first_iterate, leave_noise
 from .methods.verification import Verdict
 from .options import Options
-from .parallel import agreed, guard
+from .output.checkpoints import Checkpoint
+from .output.results import prepare_outputs, write_outputs
 from .problem import Problem
 from .result import Reason, Result
-from .starting import first_iterate, leave_noise
+from .runtime import backend, stopping
+from .runtime.errors import InputError, NotFiniteError
+from .runtime.parallel import agreed, guard
 
 
 def solve(problem: Problem, **options: Any) -> Result:

@@ -13,7 +13,7 @@ settings.load_profile("quick")
 @pytest.fixture
 def folder():
     """A temporary folder that all ranks share."""
-    from parnepv.backend import MPI
+    from parnepv.runtime.backend import MPI
 
     world = MPI.COMM_WORLD
     path = world.bcast(tempfile.mkdtemp() if world.rank == 0 else None)

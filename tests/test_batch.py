@@ -10,8 +10,9 @@ import pytest
 from expected import KS3D_MINIMA
 from processes import LIMIT, ROOT, cli, cli_json, complaint, finish, launcher, python, started
 
-from parnepv import InstallationError, backend, environment, sizing
+from parnepv import InstallationError
 from parnepv.models import KohnSham3D
+from parnepv.runtime import backend, environment, sizing
 
 SLOW = ("ks3d", "--grid", 10, "-k", 8, "--method", "scf")
 FAILING = """

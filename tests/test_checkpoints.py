@@ -8,10 +8,10 @@ from expected import KS1D_ENERGY
 from families import ks1d, random_case, sine_products
 
 from parnepv import InputError, Problem, solve
-from parnepv.backend import MPI
-from parnepv.io import writing
 from parnepv.models import KohnSham1D, KohnSham3D
-from parnepv.parallel import agreed
+from parnepv.output import writing
+from parnepv.runtime.backend import MPI
+from parnepv.runtime.parallel import agreed
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD

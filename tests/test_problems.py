@@ -11,9 +11,9 @@ from processes import ROOT, python
 
 import parnepv
 from parnepv import InputError, NotFiniteError, Problem, check, solve
-from parnepv.backend import MPI
 from parnepv.linalg.matrices import from_rows, set_diagonal
 from parnepv.models import KohnSham1D
+from parnepv.runtime.backend import MPI
 
 WORLD, L, H = MPI.COMM_WORLD, line(10), ks1d(0.9)
 EXAMPLES = ROOT / "docs/examples"

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from processes import ROOT, finish
 
-from parnepv.backend import MPI
 from parnepv.linalg.gmres import gmres
 from parnepv.linalg.krylov import Frobenius
+from parnepv.runtime.backend import MPI
 
 KERNELS = runpy.run_path(ROOT / "scripts/studies/kernels.py")
 

@@ -12,15 +12,16 @@ from pathlib import Path
 from types import ModuleType
 
 from .. import lda, models
-from ..backend import MPI
-from ..errors import InputError
-from ..io import fields, tables, writing
+from ..io import tables
 from ..methods.run import Halt
 from ..models.gridded import GridProblem
 from ..options import Options
-from ..parallel import agreed, together
+from ..output import fields, writing
 from ..problem import Problem
 from ..result import Result
+from ..runtime.backend import MPI
+from ..runtime.errors import InputError
+from ..runtime.parallel import agreed, together
 from ..solver import compute
 from . import molecule_report
 

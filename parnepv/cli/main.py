@@ -12,9 +12,9 @@ from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
 from typing import TextIO
 
-from .. import environment, stopping
-from ..errors import InputError, InstallationError
 from ..options import Options
+from ..runtime import environment, stopping
+from ..runtime.errors import InputError, InstallationError
 from . import parser
 
 BAD_INPUT = 2

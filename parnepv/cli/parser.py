@@ -6,9 +6,9 @@ import argparse
 import re
 from typing import Any, NoReturn
 
-from .. import __version__
-from ..errors import InputError
 from ..options import FINISHES, INNER_SOLVERS, METHODS
+from ..runtime.errors import InputError
+from ..runtime.version import __version__
 
 EPILOG = """\
 PETSc options such as -log_view pass through. Exit status: 0 converged; 1 not converged, or failed;

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import MPI, PETSc, thread_pools, versions
-from ..environment import node_memory
 from ..io.source import escape
 from ..result import Step
+from ..runtime.backend import MPI, PETSc, thread_pools, versions
+from ..runtime.environment import node_memory
 from . import molecule_report
 
 PROGRESS_HEADING = "step  phase      residual  inner              energy   seconds"

@@ -12,14 +12,14 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from .. import environment, sizing
-from ..backend import MPI, PETSc, one_thread, petsc_message
-from ..errors import InputError, InstallationError, NotFiniteError
-from ..io.results import prepare_outputs, to_json, write_outputs
 from ..io.source import escape
 from ..options import Options
-from ..parallel import guard
+from ..output.results import prepare_outputs, to_json, write_outputs
 from ..result import Result, Step
+from ..runtime import environment, sizing
+from ..runtime.backend import MPI, PETSc, one_thread, petsc_message
+from ..runtime.errors import InputError, InstallationError, NotFiniteError
+from ..runtime.parallel import guard
 from . import commands, report
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.blocks import routine
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .grid import Grid
 from .transpose import transposes
 

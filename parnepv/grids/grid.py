@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..parallel import Array, Comm, total
+from ..runtime.parallel import Array, Comm, total
 
 
 def split(count: int, parts: int) -> list[int]:

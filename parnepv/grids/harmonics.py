@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 # Each is √(c/π) times a polynomial, whose monomials are written as "xxy" for x²y.
 _HARMONICS: tuple[list[tuple[float, dict[str, int]]], ...] = (

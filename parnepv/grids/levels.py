@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.blocks import Block
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .grid import Grid
 from .poisson import sine_modes
 from .transform import Transform

@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 from scipy.special import erf, wofz
 
-from ..backend import logged
 from ..linalg.blocks import Layout
-from ..parallel import Array
+from ..runtime.backend import logged
+from ..runtime.parallel import Array
 from .grid import Grid
 from .transform import Transform
 

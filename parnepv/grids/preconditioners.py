@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.blocks import Block, Layout
 from ..linalg.matrices import diagonal, set_diagonal
 from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .grid import Grid
 from .separable import Separable, fit
 from .stencils import laplacian

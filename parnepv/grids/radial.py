@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import spherical_jn
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .grid import Grid
 from .harmonics import harmonics
 from .spline import Spline

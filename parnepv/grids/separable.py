@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..parallel import Array, agreed
+from ..runtime.parallel import Array, agreed
 from .grid import Grid
 from .stencils import line_matrices
 

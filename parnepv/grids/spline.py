@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_banded
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 
 class Spline:

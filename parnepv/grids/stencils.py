@@ -10,11 +10,11 @@ from math import factorial, prod
 import numpy as np
 from scipy.linalg import toeplitz
 
-from ..backend import PETSc
 from ..linalg.blocks import Layout
 from ..linalg.matrices import Mat, from_csr
-from ..parallel import Array
-from ..sizing import require_indexable
+from ..runtime.backend import PETSc
+from ..runtime.parallel import Array
+from ..runtime.sizing import require_indexable
 from .grid import Grid
 
 ORDERS = (2, 4, 6, 8, 10, 12)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .grid import Grid
 from .transpose import transposes
 

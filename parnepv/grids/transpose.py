@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..parallel import Array, Comm
+from ..runtime.parallel import Array, Comm
 from .grid import Grid, split
 
 

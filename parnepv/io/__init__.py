@@ -1,1 +1,1 @@
-"""Files in and out: matrices, tables, fields, results, checkpoints and pictures."""
+"""Files in: matrices, fields, tables, structures and pseudopotentials."""

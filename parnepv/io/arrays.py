@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import InputError, NotFiniteError
 from ..linalg.blocks import Layout
-from ..parallel import Array, Comm, together
+from ..runtime.errors import InputError, NotFiniteError
+from ..runtime.parallel import Array, Comm, together
 from . import npy
 from .cube import CubeFile, open_cube
 from .matrices import open_matrix

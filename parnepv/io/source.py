@@ -12,7 +12,7 @@ from gzip import BadGzipFile
 
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 FilePath = str | os.PathLike[str]
 

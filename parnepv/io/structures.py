@@ -12,7 +12,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .source import FileFault, FilePath, escape, first_bytes, quote, reading
 from .text import read_text
 from .units import BOHR_IN_ANGSTROM

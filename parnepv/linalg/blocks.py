@@ -16,9 +16,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.linalg import blas
 
-from ..backend import PETSc, SLEPc
-from ..errors import InputError
-from ..parallel import Array, Comm, agreed, largest, total
+from ..runtime.backend import PETSc, SLEPc
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, agreed, largest, total
 from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import total
+from ..runtime.parallel import total
 from .blocks import Block, Layout, Operator, axpy, local_dot, pieces, routine
 
 UNBOUNDED = 1e100  # a radius that only negative curvature reaches

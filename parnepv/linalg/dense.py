@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from ..backend import MPI, PETSc, SLEPc
-from ..parallel import Array
+from ..runtime.backend import MPI, PETSc, SLEPc
+from ..runtime.parallel import Array
 from .blocks import Layout, Operator, symmetric
 from .shell import Shells
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import SLEPc
-from ..parallel import agreed
+from ..runtime.backend import SLEPc
+from ..runtime.parallel import agreed
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, symmetric
 from .cg import meets_negative_curvature

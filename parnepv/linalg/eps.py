@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from ..backend import PETSc, SLEPc, petsc_message
-from ..errors import InputError
-from ..parallel import Array
+from ..runtime.backend import PETSc, SLEPc, petsc_message
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 from .blocks import Block, Layout, Operator
 from .shell import Action, Shells
 

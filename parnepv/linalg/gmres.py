@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .krylov import Frobenius, Map, Solution
 
 BREAKDOWN = 1e-14  # relative size at which a new direction is round-off

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from ..parallel import Array, Comm, total
+from ..runtime.parallel import Array, Comm, total
 
 Map: TypeAlias = Callable[[Array], Array]
 """A linear map. The array that it returns belongs to the caller."""

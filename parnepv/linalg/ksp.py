@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..backend import PETSc
-from ..parallel import Array, agreed
+from ..runtime.backend import PETSc
+from ..runtime.parallel import Array, agreed
 from .krylov import Frobenius, Map, Solution
 from .shell import Action, Shells
 

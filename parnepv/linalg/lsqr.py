@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .krylov import Frobenius, Map, Solution
 
 

@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from ..backend import PETSc
-from ..errors import InputError
-from ..parallel import Array
+from ..runtime.backend import PETSc
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 from .blocks import Block, Layout
 
 Mat: TypeAlias = Any

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import SLEPc
-from ..parallel import Array, agreed, total
+from ..runtime.backend import SLEPc
+from ..runtime.parallel import Array, agreed, total
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, local_dot, symmetric
 from .eps import Eigenpairs, create, on_columns, solve_for

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import PETSc
-from ..parallel import Array
+from ..runtime.backend import PETSc
+from ..runtime.parallel import Array
 from .blocks import Block, Layout
 from .matrices import Mat, as_vector, diagonal
 

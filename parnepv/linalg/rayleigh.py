@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..parallel import Array, agreed, total
+from ..runtime.parallel import Array, agreed, total
 from .blocks import Block, Layout, Operator, axpy, pieces
 from .eps import Eigenpairs, EigensolverError
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from ..backend import PETSc
-from ..parallel import Array, Comm, guard
+from ..runtime.backend import PETSc
+from ..runtime.parallel import Array, Comm, guard
 
 Action = Callable[[Array, Array], None]
 """Writes into its second argument, this rank's entries of a vector, the image of its first."""

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .blocks import Block, Layout
 
 EPS_SINGLE = float(np.finfo(np.float32).eps)

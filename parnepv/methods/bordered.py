@@ -10,7 +10,7 @@ import numpy as np
 
 from ..linalg.blocks import Block, Operator, add_product, axpy, symmetric
 from ..linalg.krylov import Frobenius
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .iterate import Iterate
 
 

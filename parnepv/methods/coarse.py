@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend import logged
 from ..result import Reason
+from ..runtime.backend import logged
 from .iterate import Iterate
 from .run import Halt, Run
 from .trust_region import trust_region

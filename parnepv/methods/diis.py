@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg.blocks import Block, Operator, axpy
-from ..parallel import Array, agreed, total
+from ..runtime.parallel import Array, agreed, total
 from .iterate import Iterate
 
 

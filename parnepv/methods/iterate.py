@@ -10,8 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ..backend import logged
-from ..errors import InputError, NotFiniteError
+from ..evaluation import Evaluation
 from ..linalg.blocks import (
     EPS,
     Block,
@@ -24,8 +23,10 @@ from ..linalg.blocks import (
 )
 from ..linalg.eigen import negated
 from ..linalg.single import SingleLayout
-from ..parallel import Array, agreed, largest, total
-from ..problem import Evaluation, Problem
+from ..problem import Problem
+from ..runtime.backend import logged
+from ..runtime.errors import InputError, NotFiniteError
+from ..runtime.parallel import Array, agreed, largest, total
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 1e-13  # relative; a hundredth of what verification counts as zero

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from ..backend import logged
-from ..errors import InputError
 from ..linalg.blocks import add_product, axpy
 from ..linalg.gmres import gmres
 from ..linalg.krylov import Solution
 from ..linalg.ksp import ksp_solve
 from ..linalg.lsqr import lsqr
-from ..parallel import Array, agreed
+from ..runtime.backend import logged
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, agreed
 from . import forcing
 from .backtracking import backtrack
 from .bordered import Bordered

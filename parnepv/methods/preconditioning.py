@@ -7,12 +7,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..backend import PETSc, logged
 from ..linalg import dense
 from ..linalg.blocks import Block, Operator, identity
 from ..linalg.matrices import as_general, gershgorin
 from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
-from ..parallel import Array, agreed, largest
+from ..runtime.backend import PETSc, logged
+from ..runtime.parallel import Array, agreed, largest
 from .iterate import Iterate, Neighbourhood
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]

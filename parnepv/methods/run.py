@@ -11,9 +11,9 @@ from typing import Any
 
 from ..linalg.blocks import EPS, Block
 from ..options import Options
-from ..parallel import Array, agreed, largest
 from ..problem import Problem
 from ..result import Reason, Step
+from ..runtime.parallel import Array, agreed, largest
 from .iterate import Iterate
 from .preconditioning import Preconditioning
 

@@ -6,12 +6,12 @@ import math
 
 import numpy as np
 
-from ..backend import logged
 from ..linalg.blocks import EPS, Block, Operator, add_product
 from ..linalg.eigen import is_small, lowest_pairs
 from ..linalg.eps import Eigenpairs, EigensolverError
-from ..parallel import Array
 from ..result import Reason
+from ..runtime.backend import logged
+from ..runtime.parallel import Array
 from .diis import Diis
 from .iterate import Iterate
 from .run import Halt, Patience, Run

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from ..backend import logged
 from ..linalg.blocks import EPS, Block, identity
 from ..linalg.cg import Descent, truncated_cg
+from ..runtime.backend import logged
 from .iterate import Iterate
 from .run import Patience, Run
 

@@ -13,13 +13,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.linalg
 
-from ..backend import logged
 from ..linalg.blocks import Block, Operator, add_product, axpy
 from ..linalg.complement import Complement
 from ..linalg.eigen import shifted
 from ..linalg.eps import EigensolverError, has_options
 from ..linalg.single import EPS_SINGLE
-from ..parallel import agreed
+from ..runtime.backend import logged
+from ..runtime.parallel import agreed
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf

@@ -13,10 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..evaluation import Evaluation
 from ..linalg.blocks import Block, local_dot
 from ..linalg.matrices import Mat
-from ..parallel import Array, total
-from ..problem import Evaluation, Problem
+from ..problem import Problem
+from ..runtime.parallel import Array, total
 from .terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm
 
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from ..errors import InputError
 from ..grids import poisson
 from ..grids.grid import Grid
 from ..linalg.blocks import Block
-from ..parallel import Array, Comm
-from ..validation import whole
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm
+from ..runtime.validation import whole
 from .gridded import GridEvaluation, GridProblem, make_grid
 from .lda_functional import correlation, exchange
 from .terms.hartree import Hartree

@@ -10,8 +10,8 @@ import numpy as np
 from ..grids.grid import Grid
 from ..grids.preconditioners import Preconditioner
 from ..linalg.blocks import Block, Layout
-from ..parallel import Array, Comm, total
-from ..validation import choice, number
+from ..runtime.parallel import Array, Comm, total
+from ..runtime.validation import choice, number
 from .gridded import GridEvaluation, GridProblem, make_grid
 from .terms.pointwise import Pointwise
 from .terms.term import DensityTerm

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..grids import stencils
 from ..grids.grid import Grid
 from ..grids.levels import Levels, can_coarsen
@@ -17,10 +16,11 @@ from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
 from ..linalg.blocks import Block, Operator
-from ..parallel import Array, Comm, agreed, as_mpi, together
 from ..problem import Problem
-from ..sizing import require_indexable
-from ..validation import choice, number, positive, whole
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, agreed, as_mpi, together
+from ..runtime.sizing import require_indexable
+from ..runtime.validation import choice, number, positive, whole
 from .density import DensityEvaluation, DensityProblem
 from .terms.external import External
 from .terms.kinetic import AssembledKinetic

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
 from ..grids import poisson
 from ..grids.grid import Grid
 from ..io.arrays import MatrixSource, read_field
 from ..linalg.matrices import from_rows, require_symmetric
 from ..linalg.multigrid import Inverse, is_definite
-from ..parallel import Array, Comm, as_mpi
-from ..validation import number, whole
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, as_mpi
+from ..runtime.validation import number, whole
 from .density import DensityProblem
 from .gridded import GridProblem, make_grid
 from .terms.external import External

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 THINNEST = 1e-40  # lower densities count as this one, which keeps every power of n finite
 _SLATER = (3 / np.pi) ** (1 / 3)

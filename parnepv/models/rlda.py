@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..evaluation import Evaluation
 from ..linalg.blocks import Block
-from ..parallel import Array, Comm, agreed
-from ..problem import Evaluation, Problem
+from ..problem import Problem
+from ..runtime.parallel import Array, Comm, agreed
 from .uncertainty import Uncertainty
 
 

@@ -15,17 +15,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import PETSc
-from ..errors import InputError
+from ..evaluation import Evaluation
 from ..io.arrays import MatrixSource, read_rows
 from ..linalg.blocks import Block, add_product, axpy, local_dot
 from ..linalg.eigen import lowest_pairs, negated
 from ..linalg.eps import EigensolverError
 from ..linalg.matrices import Mat, diagonal, from_rows, multiply, require_symmetric
 from ..linalg.multigrid import is_definite
-from ..parallel import Array, Comm, agreed, as_mpi, total
-from ..problem import Evaluation, Problem
-from ..validation import number
+from ..problem import Problem
+from ..runtime.backend import PETSc
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, agreed, as_mpi, total
+from ..runtime.validation import number
 
 
 class TraceRatio(Problem):

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ..errors import InputError
-from ..parallel import Array
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 
 RESAMPLES = 100
 

@@ -24,7 +24,7 @@ import peers
 from verdicts import verdict
 
 from parnepv import models, solve
-from parnepv.backend import MPI, versions
+from parnepv.runtime.backend import MPI, versions
 
 STARTS = 5
 

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from parnepv import solve
-from parnepv.backend import MPI
 from parnepv.grids.poisson import dirichlet
 from parnepv.linalg.blocks import add_product
 from parnepv.linalg.cg import truncated_cg
 from parnepv.methods.iterate import Iterate
 from parnepv.methods.preconditioning import Preconditioning
 from parnepv.models import KohnSham3D
+from parnepv.runtime.backend import MPI
 
 
 class InnerLoop:

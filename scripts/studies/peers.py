@@ -16,7 +16,7 @@ from scipy.sparse.linalg import eigsh, lobpcg
 
 from parnepv.grids.poisson import dirichlet
 from parnepv.models import KohnSham3D
-from parnepv.parallel import Array
+from parnepv.runtime.parallel import Array
 
 
 class Model:

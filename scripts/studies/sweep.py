@@ -12,7 +12,7 @@ from scipy.fft import dstn
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import parnepv
-from parnepv.parallel import Array
+from parnepv.runtime.parallel import Array
 
 
 def independent(m: int, V: Array) -> tuple[float, float, float]:

@@ -6,7 +6,6 @@ import scipy.linalg
 from families import line
 from scipy.special import erf
 
-from parnepv.backend import MPI
 from parnepv.grids import poisson, stencils
 from parnepv.grids.grid import Grid
 from parnepv.grids.levels import Levels
@@ -14,6 +13,7 @@ from parnepv.grids.separable import fit
 from parnepv.linalg.blocks import Layout
 from parnepv.linalg.dense import tabulate
 from parnepv.linalg.matrices import multiply
+from parnepv.runtime.backend import MPI
 
 pytestmark = pytest.mark.ranks
 

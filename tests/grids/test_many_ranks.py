@@ -6,10 +6,10 @@ from ase import Atoms
 from families import dense_residual, ks3d
 
 from parnepv import solve
-from parnepv.backend import MPI
 from parnepv.grids.axes import Axes
 from parnepv.grids.grid import Grid
 from parnepv.models import DFT, GrossPitaevskii, KohnSham3D, Molecule
+from parnepv.runtime.backend import MPI
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD

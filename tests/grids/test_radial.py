@@ -3,11 +3,11 @@ import pytest
 from scipy.interpolate import CubicSpline
 from scipy.special import eval_legendre
 
-from parnepv.backend import MPI
 from parnepv.grids.grid import Grid
 from parnepv.grids.harmonics import harmonics
 from parnepv.grids.radial import Sphere, band_limited
 from parnepv.grids.spline import Spline
+from parnepv.runtime.backend import MPI
 
 DIRECTIONS = np.random.default_rng(0).standard_normal((3, 6))
 

@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parnepv.errors import InputError
 from parnepv.io import npy, npz, text
 from parnepv.io.matrices import open_matrix
+from parnepv.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=150)

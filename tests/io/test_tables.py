@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from parnepv.errors import InputError
 from parnepv.io.tables import read_features, read_table, spreadsheet_safe, to_csv
+from parnepv.runtime.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error")
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=100)

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from parnepv.backend import MPI, SLEPc
 from parnepv.linalg.blocks import Layout, add_product, axpy
 from parnepv.linalg.hashing import checksum
+from parnepv.runtime.backend import MPI, SLEPc
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD

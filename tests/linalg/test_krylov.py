@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from parnepv.backend import MPI
 from parnepv.linalg.blocks import Layout
 from parnepv.linalg.cg import truncated_cg
 from parnepv.linalg.gmres import gmres
 from parnepv.linalg.krylov import Frobenius
 from parnepv.linalg.ksp import ksp_solve
 from parnepv.linalg.lsqr import lsqr
+from parnepv.runtime.backend import MPI
 
 pytestmark = pytest.mark.ranks
 WORLD = MPI.COMM_WORLD

@@ -5,8 +5,8 @@ from expected import KS3D_MINIMA, KS3D_SADDLES
 from families import cycle, dense_gap, dense_jacobian, density, ks3d, line, sine_products, sym
 
 from parnepv import Problem, solve
-from parnepv.backend import PETSc
 from parnepv.models import KohnSham1D, KohnSham3D
+from parnepv.runtime.backend import PETSc
 
 MODES = [(1, 1, 1), (2, 1, 1), (1, 2, 1), (1, 1, 2), (2, 2, 1), (2, 1, 2), (1, 2, 2), (3, 1, 1)]
 

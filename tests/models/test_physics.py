@@ -7,10 +7,10 @@ from families import cube_laplacian, cycle, dense_residual, density
 
 import parnepv
 from parnepv import InputError, check, solve
-from parnepv.backend import MPI
 from parnepv.io.arrays import open_field
 from parnepv.models import DFT, GrossPitaevskii, KohnSham, KohnSham1D, KohnSham3D, lda_functional
-from parnepv.parallel import agreed
+from parnepv.runtime.backend import MPI
+from parnepv.runtime.parallel import agreed
 
 WORLD = MPI.COMM_WORLD
 SMALL = {

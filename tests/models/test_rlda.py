@@ -63,7 +63,7 @@ def test_overlap_is_decided_exactly(reach, apart):
 
 @pytest.mark.ranks
 def test_splits_do_not_depend_on_the_ranks():
-    from parnepv.backend import MPI
+    from parnepv.runtime.backend import MPI
 
     shared, alone = (
         RobustLDA(comm=c).score_splits(*two_clouds(), splits=4) for c in (None, MPI.COMM_SELF)

@@ -9,11 +9,11 @@ from ase.build import molecule
 
 import parnepv
 from parnepv import InputError, solve
-from parnepv.backend import MPI
 from parnepv.io.units import BOHR_IN_ANGSTROM
 from parnepv.linalg import dense
 from parnepv.methods.iterate import Iterate
 from parnepv.models import Molecule
+from parnepv.runtime.backend import MPI
 
 pytestmark = pytest.mark.ranks
 COARSE = {"spacing": 0.6, "vacuum": 4.0}
@@ -185,6 +185,6 @@ def test_bad_keywords(keywords, cause):
 
 
 def test_a_size_beyond_memory(monkeypatch):
-    monkeypatch.setattr(parnepv.environment, "node_memory", lambda: 10**8)
+    monkeypatch.setattr(parnepv.runtime.environment, "node_memory", lambda: 10**8)
     with pytest.raises(InputError, match="GB of memory"):
         Molecule(silane(), spacing=0.15)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..source import FileFault, FilePath, escape, reading
 from ..text import read_text
 from . import psp8, upf

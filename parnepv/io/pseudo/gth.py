@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import erf, gamma
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from .potential import Projector, Pseudopotential
 
 FUNCTIONALS = {"pbe": "gga_x_pbe+gga_c_pbe", "lda": "lda_x+lda_c_pw"}

@@ -16,7 +16,7 @@ from scipy.special import spherical_jn
 from ...grids.radial import bessel_over_power
 from ...grids.spline import Spline
 from ...io.pseudo.potential import Pseudopotential
-from ...parallel import Array
+from ...runtime.parallel import Array
 from ..lda_functional import correlation, exchange
 
 WALL = 14.0  # bohr; far enough for the estimates made here, even for an alkali metal

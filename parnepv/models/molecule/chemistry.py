@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from ...errors import InputError, InstallationError
 from ...io.pseudo import gth
 from ...io.pseudo.potential import Pseudopotential
 from ...io.source import FilePath
-from ...parallel import Comm, agreed, together
+from ...runtime.errors import InputError, InstallationError
+from ...runtime.parallel import Comm, agreed, together
 from ..terms import libxc
 from .atom import FreeAtom, free_atom
 

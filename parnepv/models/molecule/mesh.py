@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .atom import FreeAtom
 
 

@@ -10,7 +10,7 @@ from ...grids.grid import Grid
 from ...grids.radial import Radial, Sphere
 from ...linalg.blocks import Block, Operator, add_product, symmetric
 from ...linalg.single import SingleLayout, as_block
-from ...parallel import Array, agreed
+from ...runtime.parallel import Array, agreed
 
 DEPENDENT = 1e-4  # a combination with a smaller squared norm, relative to the largest, is dropped
 ASYMMETRY = 1e-4  # Hartree of noise in H, which chooses within a level that k cuts through

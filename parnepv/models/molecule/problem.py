@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ... import sizing
-from ...errors import InputError
 from ...grids.grid import Grid
 from ...grids.radial import Sources
 from ...io.source import FilePath
 from ...linalg.blocks import Block
 from ...linalg.single import SingleLayout
-from ...parallel import Array, Comm, agreed, as_mpi, largest
-from ...validation import choice, number
+from ...runtime import sizing
+from ...runtime.errors import InputError
+from ...runtime.parallel import Array, Comm, agreed, as_mpi, largest
+from ...runtime.validation import choice, number
 from ..density import DensityEvaluation, DensityProblem
 from ..terms import ions, libxc
 from ..terms.hartree import Hartree

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...grids.grid import Grid
-from ...parallel import Array
+from ...runtime.parallel import Array
 
 WALLS_SHARE = 0.75  # of the accuracy that the walls may cost; the mesh needs the rest
 ANION_LEVEL = -0.1  # Hartree; behind its Coulomb barrier, a higher level decays as this one does

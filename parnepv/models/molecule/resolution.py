@@ -11,10 +11,10 @@ import math
 
 import numpy as np
 
-from ...backend import MPI
 from ...grids.grid import Grid
 from ...grids.radial import Radial, Sources
-from ...parallel import Array
+from ...runtime.backend import MPI
+from ...runtime.parallel import Array
 from ..terms.libxc import Functional
 from ..terms.xc import ExchangeCorrelation
 from .atom import MESH, FreeAtom

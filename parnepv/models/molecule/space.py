@@ -12,7 +12,7 @@ from ...grids.grid import Grid
 from ...grids.levels import Transfer
 from ...grids.spectral import KineticInverse
 from ...linalg.blocks import Block
-from ...parallel import Array
+from ...runtime.parallel import Array
 from ..terms.kinetic import SpectralKinetic
 from .mesh import Box
 

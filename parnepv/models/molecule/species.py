@@ -7,7 +7,7 @@ from scipy.special import erf
 
 from ...grids.radial import Radial, band_limited
 from ...io.pseudo.potential import Pseudopotential
-from ...parallel import Array
+from ...runtime.parallel import Array
 from ..terms.projectors import Channels
 from .atom import MESH, FreeAtom, resampled
 

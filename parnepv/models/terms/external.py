@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .term import Contribution
 
 Pull = Callable[[Array, Array], None]

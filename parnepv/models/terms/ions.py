@@ -10,7 +10,7 @@ import numpy as np
 
 from ...grids.poisson import Solve
 from ...grids.radial import Sources
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .external import External
 
 

@@ -9,7 +9,7 @@ from ...grids.grid import Grid
 from ...grids.spectral import kinetic_matrices
 from ...linalg.blocks import Block
 from ...linalg.matrices import Mat, diagonal, multiply, set_diagonal
-from ...parallel import Array
+from ...runtime.parallel import Array
 
 
 class AssembledKinetic:

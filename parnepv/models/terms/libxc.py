@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError, InstallationError
-from ...parallel import Array
+from ...runtime.errors import InputError, InstallationError
+from ...runtime.parallel import Array
 
 SHORT_NAMES = {
     "pbe": "gga_x_pbe+gga_c_pbe",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .term import Contribution
 
 _CHUNK = 2**14  # points, so that the function's intermediate arrays stay in cache

@@ -14,7 +14,7 @@ import numpy as np
 from ...grids.grid import Grid
 from ...grids.radial import Radial, Sphere
 from ...linalg.blocks import Block
-from ...parallel import Array, total
+from ...runtime.parallel import Array, total
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from typing import Protocol
 
 from ...linalg.blocks import Block
 from ...linalg.matrices import Mat
-from ...parallel import Array
+from ...runtime.parallel import Array
 
 
 class Contribution:

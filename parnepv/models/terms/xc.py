@@ -13,7 +13,7 @@ from ...grids.axes import Axes
 from ...grids.grid import Grid
 from ...grids.radial import Sources
 from ...grids.stencils import slope_matrices
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .libxc import THINNEST, Functional
 from .term import Contribution
 

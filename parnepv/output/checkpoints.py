@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import logged
-from ..errors import InputError
 from ..linalg.blocks import Block
 from ..methods.iterate import Iterate, evaluate, operators
 from ..methods.run import Run
-from ..parallel import agreed, largest, together
 from ..problem import Problem
 from ..result import Step
+from ..runtime.backend import logged
+from ..runtime.errors import InputError
+from ..runtime.parallel import agreed, largest, together
 from .writing import from_root, require_writable, rows_at, rows_checksum, write
 
 NAME = "checkpoint.bin"

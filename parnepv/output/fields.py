@@ -8,12 +8,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..errors import InputError
 from ..grids.grid import Grid
-from ..parallel import Array, Comm, total
+from ..io import cube
+from ..io.source import FilePath
 from ..result import Result
-from . import cube, plots
-from .source import FilePath
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, total
+from . import plots
 from .writing import from_root, require_writable, write
 
 _PIECE = 2**16

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import logged
 from ..linalg.blocks import Layout
 from ..options import Options
-from ..parallel import Comm
 from ..result import Result
+from ..runtime.backend import logged
+from ..runtime.parallel import Comm
 from . import plots
 from .writing import from_root, require_writable, rows_at, rows_checksum, staged, write
 

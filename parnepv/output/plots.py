@@ -8,9 +8,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, InstallationError
-from ..parallel import Comm, agreed
 from ..result import Result
+from ..runtime.errors import InputError, InstallationError
+from ..runtime.parallel import Comm, agreed
 from .writing import from_root, require_writable, write
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")

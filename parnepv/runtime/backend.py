@@ -16,8 +16,9 @@ import scipy
 import scipy.linalg
 import threadpoolctl
 
-from . import __version__, environment
+from . import environment
 from .errors import InstallationError
+from .version import __version__
 
 
 def _load(name: str) -> Any:

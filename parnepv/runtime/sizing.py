@@ -12,12 +12,12 @@ import numpy as np
 from . import environment
 from .backend import MPI, PETSc
 from .errors import InputError
-from .linalg.blocks import Layout
-from .parallel import largest
+from .parallel import Array, Comm, largest
 
 # The measured peaks of `auto` in n×k blocks of doubles, while it solves and while it verifies.
 IN_DOUBLE = (13, 20)
 IN_SINGLE = (6, 7)  # for a problem that offers single precision
+ALWAYS_FITS = 2**26  # bytes; less than Python and PETSc themselves take
 _planning = ContextVar("planning", default=False)
 
 
@@ -53,22 +53,24 @@ def require_indexable(count: int, what: str) -> None:
         )
 
 
-def require_memory(layout: Layout, k: int, row_bytes: int, peaks: tuple[int, int]) -> None:
-    """Collective. ``row_bytes`` is what the problem itself stores for each row."""
+def require_memory(
+    comm: Comm, counts: Array, k: int, row_bytes: int, peaks: tuple[int, int]
+) -> None:
+    """Collective. ``counts`` are the ranks' rows, and ``row_bytes`` is what the problem itself
+    stores for each."""
+    n = int(counts.sum())
     solve, verify = (8 * k * blocks + row_bytes for blocks in peaks)
     if _planning.get():
-        fewest, most = int(layout.counts.min()), int(layout.counts.max())
-        raise Plan(layout.n, k, layout.comm.size, fewest, most, most * solve, most * verify)
-    if layout.n * solve < 2**26:
+        fewest, most = int(counts.min()), int(counts.max())
+        raise Plan(n, k, comm.size, fewest, most, most * solve, most * verify)
+    if n * solve < ALWAYS_FITS:
         return
-    node = layout.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = node.allreduce(layout.size * solve)
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = node.allreduce(int(counts[comm.rank]) * solve)
     node.Free()
-    share, most_needed = largest(
-        layout.comm, [needed / (environment.node_memory() or np.inf), needed]
-    )
+    share, most_needed = largest(comm, [needed / (environment.node_memory() or np.inf), needed])
     if share > 1:
         raise InputError(
-            f"n = {layout.n:,} with k = {k} needs about {most_needed / 1e9:.1f} GB of memory on a "
+            f"n = {n:,} with k = {k} needs about {most_needed / 1e9:.1f} GB of memory on a "
             f"node, {share:.1f} times what there is: use more nodes or a smaller problem"
         )

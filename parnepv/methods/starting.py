@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .backend import SLEPc
-from .errors import InputError
-from .io.arrays import is_path, read_rows, real_array
-from .linalg.blocks import Block
-from .methods.iterate import Iterate, random_iterate
-from .methods.run import Halt, Run
-from .methods.scf import Scf
-from .options import Options
-from .parallel import Array, together
-from .problem import Problem
-from .result import Reason, Result
+from ..io.arrays import is_path, read_rows, real_array
+from ..linalg.blocks import Block
+from ..options import Options
+from ..problem import Problem
+from ..result import Reason, Result
+from ..runtime.backend import SLEPc
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, together
+from .iterate import Iterate, random_iterate
+from .run import Halt, Run
+from .scf import Scf
 
 
 def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:

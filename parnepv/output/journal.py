@@ -11,11 +11,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..parallel import agreed
+from ..io.source import FilePath
 from ..problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.parallel import agreed
 from . import checkpoints
-from .source import FilePath
 from .writing import from_root, require_writable, write
 
 NAME = "relaxation.json"

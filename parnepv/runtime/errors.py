@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .result import Result
+from typing import Any
 
 
 class InputError(ValueError):
@@ -19,4 +16,4 @@ class InstallationError(RuntimeError):
 class NotFiniteError(InputError):
     """NaN or infinity appeared. After the first step, ``result`` holds the best iterate."""
 
-    result: Result | None = None
+    result: Any = None

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
 from ..linalg.blocks import Layout
 from ..linalg.hashing import checksum
-from ..parallel import Array, Comm, agreed, together
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, agreed, together
 
 Pieces = Iterable[tuple[int, bytes]]
 """Bytes, each with its offset in the file."""

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .backend import logged, one_thread
-from .errors import InputError
-from .linalg.blocks import EPS, Block, add_product, axpy
-from .linalg.matrices import asymmetry
-from .methods.iterate import DIFFERENCE_STEP, Iterate, evaluate, operators, random_iterate
-from .parallel import Array, agreed, guard
-from .problem import Problem
+from ..linalg.blocks import EPS, Block, add_product, axpy
+from ..linalg.matrices import asymmetry
+from ..problem import Problem
+from ..runtime.backend import logged, one_thread
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, agreed, guard
+from .iterate import DIFFERENCE_STEP, Iterate, evaluate, operators, random_iterate
 
 UNTOUCHED = -7.25e-77  # a value that no product will give
 PROBES = 2  # random combinations of the columns of V show a change in H(V) V as well as all do

@@ -1,0 +1,1 @@
+"""Files out: results, checkpoints, cube files and pictures."""

@@ -1,0 +1,1 @@
+"""Starting MPI and PETSc, agreed decisions, errors, signals and limits."""
