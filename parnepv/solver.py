@@ -93,7 +93,8 @@ def _conclusion(verdict: Verdict, which: str) -> tuple[Reason, str]:
     if verdict.failed:
         return Reason.CONVERGED_UNVERIFIED, "converged, but could not be verified"
     if verdict.stable:
-        return Reason.CONVERGED, f"converged to a {'flat ' * bool(verdict.flat)}{optimum}"
+        kind = f"flat {optimum}" if verdict.flat else optimum
+        return Reason.CONVERGED, f"converged to a {kind}"
     if verdict.wrong_end:
         return Reason.CONVERGED_TO_WRONG_END, f"converged, but not to the {which} eigenvalues"
     return Reason.CONVERGED, "converged"

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from expected import KS1D_ENERGY
 from families import ks1d, random_case, sine_products
+from stored_runs import RUNS
 
 from parnepv import InputError, Problem, solve
 from parnepv.models import KohnSham1D, KohnSham3D
@@ -158,3 +159,21 @@ def test_files_of_format_1_still_open(folder):
     result = solve(problem, checkpoint=folder)
     assert result.as_dict()["history"][:2] == record["history"]
     assert result.energy == pytest.approx(KS1D_ENERGY[0.9], abs=1e-12)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_every_methods_state_of_format_1_resumes(name, folder):
+    """``resumed.json`` has what the release that wrote each checkpoint went on to do."""
+    stored, (problem, options, stop) = (
+        Path(__file__).parent / "fixtures/format-1-methods",
+        RUNS[name],
+    )
+    expected = json.loads((stored / "resumed.json").read_text())[name]
+    agreed(WORLD, lambda: shutil.copy(stored / f"{name}.bin", folder / "checkpoint.bin"))
+    result = solve(problem(), checkpoint=folder, **options)
+    residuals = [step.residual for step in result.history]
+    assert residuals[:stop] == expected["residuals"][:stop]
+    assert result.history[stop].phase == expected["next_phase"]
+    assert residuals[stop] == pytest.approx(expected["residuals"][stop], rel=1e-3)
+    assert result.converged
+    assert result.eigenvalues == pytest.approx(expected["eigenvalues"], rel=1e-9)

@@ -14,7 +14,7 @@ from ..result import Reason
 from ..runtime.backend import logged
 from .iterate import Iterate
 from .run import Halt, Run
-from .trust_region import trust_region
+from .trust_region import TrustRegionState, trust_region
 
 DISTANT = 1e-3  # ‖R‖ / ‖Λ‖ above which a start is
 ACCURACY = 1e-6  # of the coarse solution, relative to the start's residual
@@ -30,7 +30,7 @@ def approach(run: Run) -> None:
     if found is not None:
         y, inner = found
         if x.sign * ((y.energy or 0.0) - x.energy) / (run.energy_scale or 1.0) < 0:
-            run.memory["first_error"] = x.error
+            run.states[TrustRegionState].first_error = x.error
             run.record("coarse", y, inner)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..options import Options
@@ -12,17 +14,27 @@ from .newton import newton
 from .noise import tolerate_noise
 from .run import Halt, Run
 from .scf import scf
-from .switching import switching
-from .trust_region import trust_region
+from .state import State
+from .switching import be_more_patient, switching
+from .trust_region import TrustRegionState, trust_region
 from .verification import is_symmetric
 
 _UNUSED = ("scf_steps", "switch_tol", "inner", "restart", "level_shift", "diis", "finish")
+ATTEMPTS = 5  # since the turn to the returned basis can lift the residual by round-off
+
+
+@dataclass
+class AutoState(State):
+    NAME = "auto"
+
+    descends: bool | None = None  # whether it takes the trust region; None until decided
+    escaped: bool = False  # whether the path began next to a solution
 
 
 def converge(run: Run) -> None:
     """Leave in ``run.current`` a converged iterate, evaluated afresh, or raise Halt."""
     method = {"auto": auto, "newton": newton, "scf": scf}[run.options.method]
-    for _ in range(5):
+    for _ in range(ATTEMPTS):
         try:
             method(run)
         except Halt as halt:
@@ -36,14 +48,15 @@ def converge(run: Run) -> None:
 
 def auto(run: Run) -> None:
     """The trust region wherever there is an energy, given or not; otherwise SCF and Newton."""
-    if "descends" not in run.memory:
-        run.memory["descends"] = _has_energy(run, run.current)
-    if run.memory["descends"]:
+    state = run.states[AutoState]
+    if state.descends is None:
+        state.descends = _has_energy(run, run.current)
+    if state.descends:
         if any(getattr(run.options, name) != getattr(Options, name) for name in _UNUSED):
             run.warn(
                 "The options for SCF and Newton have no effect here without method newton or scf."
             )
-        if "first_error" not in run.memory and not run.memory.get("escapes"):
+        if run.states[TrustRegionState].first_error is None and not state.escaped:
             approach(run)
         try:
             return trust_region(run)
@@ -51,8 +64,22 @@ def auto(run: Run) -> None:
             only_presumed = halt.reason == Reason.STAGNATED and run.energy_scale is None
             if not only_presumed or run.current.at_round_off:
                 raise
-            run.memory["descends"] = False
+            state.descends = False
     switching(run)
+
+
+def descends(run: Run) -> bool:
+    """Whether the path so far has gone down an energy."""
+    return bool(run.states[AutoState].descends)
+
+
+def begin_again(run: Run, swaps: int, swapped: bool) -> None:
+    """Prepare for a path that leaves a solution, by the last of so many swaps or else downhill."""
+    descended = descends(run)
+    run.states.forget_the_path()
+    run.states[AutoState].escaped = True
+    if not descended:
+        be_more_patient(run, swaps, swapped)
 
 
 def _has_energy(run: Run, x: Iterate) -> bool:

@@ -12,6 +12,8 @@ from ..linalg.blocks import Block, Operator, axpy
 from ..runtime.parallel import Array, agreed, total
 from .iterate import Iterate
 
+RIDGE = 1e-10  # keeps the weights finite when the errors are nearly dependent
+
 
 class Diis:
     def __init__(self, depth: int) -> None:
@@ -35,8 +37,8 @@ class Diis:
 
 
 def _weights(products: Array) -> Array:
-    norms = np.sqrt(np.diag(products)) + 1e-300
-    correlations = products / norms / norms[:, None] + 1e-10 * np.eye(len(norms))
+    norms = np.sqrt(np.diag(products)) + np.finfo(float).tiny
+    correlations = products / norms / norms[:, None] + RIDGE * np.eye(len(norms))
     c = np.linalg.solve(correlations, norms.min() / norms) * (norms.min() / norms)
     return c / c.sum()
 

@@ -7,6 +7,8 @@ import math
 GOLDEN = (1 + math.sqrt(5)) / 2
 GAMMA = 0.9
 LOOSEST = 0.9
+TIGHTEST = 1e-12  # what GMRES can still reach in double precision
+SAFEGUARD = 0.1  # above this, η may not fall faster than the convergence itself
 
 
 def choice_1(residual: float, previous: float, predicted: float, eta: float) -> float:
@@ -21,8 +23,10 @@ def choice_2(residual: float, previous: float, eta: float = 0.0) -> float:
 
 def bounded(eta: float, residual: float, tol: float) -> float:
     """Ask no more than the tolerance needs: beyond it lies the singular Jacobian's round-off."""
-    return min(max(eta, 0.5 * tol / residual, 1e-12), LOOSEST)
+    return min(max(eta, 0.5 * tol / residual, TIGHTEST), LOOSEST)
 
 
 def _safeguarded(eta: float, floor: float) -> float:
-    return min(max(eta, floor) if floor > 0.1 else eta, LOOSEST)
+    if floor > SAFEGUARD:
+        eta = max(eta, floor)
+    return min(eta, LOOSEST)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,15 +15,30 @@ from ..linalg.lsqr import lsqr
 from ..runtime.backend import logged
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, agreed
-from . import forcing
+from . import forcing, scf
 from .backtracking import backtrack
 from .bordered import Bordered
 from .iterate import Iterate
-from .run import Patience, Run
-from .scf import Scf, as_chosen
+from .patience import Patience
+from .run import Run
+from .state import State
 
 MAX_INNER = 2000
-BASIS_ENTRIES = 2**27  # the default basis holds this many numbers a rank, but 20 to 400 blocks
+BASIS_ENTRIES = 2**27  # the default basis of GMRES holds this many numbers a rank, which is 1 GiB
+FEWEST_BLOCKS, MOST_BLOCKS = 20, 400  # fewer stagnate, and more cost too much to orthogonalise
+SCF_STEPS, SWITCH = 10, 1e-2  # by default: so many steps, or this share of the first residual
+PATIENCE = 30  # steps
+DAMPED_ETA = 0.01  # small enough that a miss of the linear model is not the inner solve's
+
+
+@dataclass
+class NewtonState(State):
+    NAME = "newton"
+
+    first_error: float | None = None
+    previous: float | None = None  # the residual before the last SCF step
+    eta: float | None = None  # the next forcing term; None until SCF has been left
+    finished: bool = False  # whether the closing SCF step has been taken
 
 
 def newton(run: Run) -> None:
@@ -31,54 +47,56 @@ def newton(run: Run) -> None:
         raise InputError(
             "inner='lsqr' needs the adjoint of the derivative, which the problem lacks"
         )
-    if "eta" not in run.memory:
-        _scf_before(run)
-    stepper, patience = Newton(run), Patience(30)
+    state = run.states[NewtonState]
+    if state.eta is None:
+        _scf_before(run, state)
+    stepper, patience = Newton(run), Patience(PATIENCE)
     while not run.converged(run.current):
         run.before_step()
         x, inner, _ = stepper.advance(run.current)
         run.record("newton", x, inner)
         patience.note(x)
-    if run.options.finish == "scf" and not run.memory.get("finished"):
-        run.memory["finished"] = True
-        Scf(run).step()
+    if run.options.finish == "scf" and not state.finished:
+        state.finished = True
+        scf.Scf(run).step()
 
 
-def _scf_before(run: Run) -> None:
+def _scf_before(run: Run, state: NewtonState) -> None:
     """SCF up to the switch; its last two residuals give the first forcing term."""
-    options, memory, x = run.options, run.memory, run.current
-    steps, tol = options.scf_steps, options.switch_tol
+    x, steps, tol = run.current, run.options.scf_steps, run.options.switch_tol
+    if state.first_error is None:
+        state.first_error = x.error
     if steps is None and tol is None:
-        steps, tol = 10, 1e-2 * memory.setdefault("first_error", x.error)
-    stepper, patience = as_chosen(run), Patience(200)
+        steps, tol = SCF_STEPS, SWITCH * state.first_error
+    stepper, patience = scf.as_chosen(run), Patience(scf.PATIENCE)
     while not run.converged(x) and x.residual >= (tol or 0.0):
-        if steps is not None and memory.get("scf_steps", 0) >= steps:
+        if steps is not None and sum(step.phase == "scf" for step in run.steps) >= steps:
             break
-        memory["scf_steps"] = memory.get("scf_steps", 0) + 1
-        memory["previous"] = x.residual
+        state.previous = x.residual
         x = stepper.step()
         patience.note(x)
-    memory["eta"] = forcing.choice_2(x.residual, memory.get("previous", x.residual) or 1.0)
+    state.eta = forcing.choice_2(x.residual, state.previous or x.residual or 1.0)
 
 
 class Newton:
-    """Takes Newton steps. The forcing term lives in the run's memory, so a checkpoint has it.
+    """Takes Newton steps. No forcing term is above ``loosest``.
 
     The preconditioner presumes VᵀV = I. With it, each trial V is therefore made orthonormal and Λ
     is its Rayleigh quotient; without it, (V, Λ) moves freely as in the paper.
     """
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.retract = run, run.options.precondition
+    def __init__(self, run: Run, loosest: float = forcing.LOOSEST) -> None:
+        self.run, self.retract, self.loosest = run, run.options.precondition, loosest
 
     @logged("Newton")
     def advance(self, x: Iterate) -> tuple[Iterate, int, bool]:
         """The next iterate, the inner iterations, and whether ‖F‖ fell enough."""
-        run = self.run
+        run, state = self.run, self.run.states[NewtonState]
+        assert state.eta is not None
         system = Bordered(x, run.preconditioning.for_newton(x) if self.retract else None)
         F = system.join(x.R, np.zeros_like(x.defect) if self.retract else x.defect)
         residual = self._merit(x)
-        eta = forcing.bounded(run.memory["eta"], residual, run.target(x))
+        eta = forcing.bounded(min(state.eta, self.loosest), residual, run.target(x))
         solution = self._solve(system, -F, eta)
         change = system.derivative(solution.x)
         dV = x.layout.block(x.k)
@@ -97,9 +115,9 @@ class Newton:
         y = damped.point if _admissible(damped.point) else x
         if run.options.forcing == 1:
             predicted = system.inner.norm(F + damped.theta * change)
-            run.memory["eta"] = forcing.choice_1(self._merit(y), residual, predicted, damped.eta)
+            state.eta = forcing.choice_1(self._merit(y), residual, predicted, damped.eta)
         else:
-            run.memory["eta"] = forcing.choice_2(self._merit(y), residual, damped.eta)
+            state.eta = forcing.choice_2(self._merit(y), residual, damped.eta)
         return y, solution.iterations, damped.sufficient
 
     @logged("Newton")
@@ -112,7 +130,7 @@ class Newton:
         layout = x.layout
         system = Bordered(x, self.run.preconditioning.for_newton(x), x.sign * shift)
         F = system.join(x.R, np.zeros_like(x.defect))
-        solution = self._solve(system, -F, forcing.bounded(0.01, x.error, self.run.target(x)))
+        solution = self._solve(system, -F, forcing.bounded(DAMPED_ETA, x.error, self.run.target(x)))
         dV, miss = layout.block(x.k), layout.block(x.k)
         system.split(solution.x, dV)
         theta = min(1.0, longest / (layout.norm(dV) or 1.0))
@@ -136,7 +154,7 @@ class Newton:
             b,
             system.inner,
             rtol=eta,
-            restart=run.options.restart or min(max(blocks, 20), 400),
+            restart=run.options.restart or min(max(blocks, FEWEST_BLOCKS), MOST_BLOCKS),
             max_iter=MAX_INNER,
             M=system.precondition if self.retract else None,
             poll=run.poll,

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from ..linalg.blocks import EPS, axpy
 from .iterate import Iterate
-from .run import Run
+from .run import Limits, Run
 
 NOISIEST = 1e-6  # relative to the scale; single precision is within it
+MARGIN = 3  # above the measured noise, so that a step reaches it reliably
 
 
 def tolerate_noise(run: Run) -> bool:
@@ -14,7 +15,7 @@ def tolerate_noise(run: Run) -> bool:
 
     The noise is what a second difference of R shows over a distance too short for any curvature.
     """
-    if run.tol is not None or "noise" in run.memory:
+    if run.tol is not None or run.states[Limits].noise:
         return False
     x, layout = run.at_best(), run.layout
     if not 0 < x.error <= NOISIEST * x.scale:
@@ -24,10 +25,10 @@ def tolerate_noise(run: Run) -> bool:
     for side in (1.0, -1.0):
         V = layout.holding(x.V.local + side * E.local)
         axpy(bend, 1.0, Iterate(run.problem, V, x.Lambda).R)
-    noise = 3 * layout.norm(bend)
+    noise = MARGIN * layout.norm(bend)
     if x.error > noise:
         return False
-    run.memory["noise"] = noise
+    run.states[Limits].noise = noise
     run.notes.append("The default tolerance was raised to the noise measured in H(V).")
     run.stand_at(x)
     return True

@@ -7,7 +7,6 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from ..linalg.blocks import EPS, Block
 from ..options import Options
@@ -16,8 +15,13 @@ from ..result import Reason, Step
 from ..runtime.parallel import Array, agreed, largest
 from .iterate import Iterate
 from .preconditioning import Preconditioning
+from .state import State, States
 
 MAX_ITER = {"auto": 1000, "newton": 1000, "scf": 2000}
+
+# The default tolerance in units of round-off is n / 10, which is below the paper's from n = 1000.
+# The least is what a small problem reaches reliably; the most keeps large ones accurate.
+ROWS_A_UNIT, LEAST_MARGIN, MOST_MARGIN = 10, 30, 1000
 
 
 class Halt(Exception):
@@ -43,11 +47,18 @@ class Summary:
     energy: float | None
 
 
+@dataclass
+class Limits(State):
+    NAME, OF_THE_PATH = "limits", False
+
+    first_step: int = 0  # in the history, from which ``max_iter`` counts
+    noise: float = 0.0  # in H(V), if the default tolerance has been raised to it
+
+
 class Run:
     """A method starts from ``current`` and leaves its result there.
 
-    A checkpoint holds ``current``, ``kept``, ``history`` and ``memory``, which is whatever JSON the
-    methods need in order to go on.
+    A checkpoint holds ``current``, ``kept``, ``history`` and ``states``.
     """
 
     current: Iterate
@@ -62,7 +73,7 @@ class Run:
         self.problem, self.options, self.started = problem, options, started
         self.layout, self.comm = problem.layout, problem.comm
         self.history: list[Step] = []
-        self.memory: dict[str, Any] = {}
+        self.states = States()
         self.kept: Block | None = None  # the best solution, while a better one is looked for
         self.best: Summary | None = None  # the iterate with the smallest residual
         self.preconditioning = Preconditioning(options.precondition)
@@ -79,12 +90,16 @@ class Run:
 
     @property
     def _margin(self) -> float:
-        """The default tolerance in units of round-off; it is below the paper's from n = 1000."""
-        return min(max(self.problem.n / 10, 30), 1000) * EPS
+        return min(max(self.problem.n / ROWS_A_UNIT, LEAST_MARGIN), MOST_MARGIN) * EPS
+
+    @property
+    def steps(self) -> list[Step]:
+        """The history since the last start."""
+        return self.history[self.states[Limits].first_step :]
 
     def target(self, x: Iterate) -> float:
         """What ‖R‖ must reach."""
-        return self.tol or max(self._margin * x.scale, self.memory.get("noise", 0.0))
+        return self.tol or max(self._margin * x.scale, self.states[Limits].noise)
 
     def tolerance(self, x: Iterate) -> float:
         """What ‖F‖ must reach; its second block, I − VᵀV, has a scale of its own."""
@@ -117,7 +132,7 @@ class Run:
     def before_step(self) -> None:
         limit = self.options.max_iter
         limit = MAX_ITER[self.options.method] if limit is None else limit
-        if len(self.history) - self.memory.get("first_step", 0) >= limit:
+        if len(self.steps) >= limit:
             raise Halt(Reason.MAX_ITERATIONS, f"the limit of {limit} steps was reached")
         self.poll()
 
@@ -144,27 +159,3 @@ class Run:
             raise Halt(Reason.SIGNAL, "a signal asked to stop")
         if late and limit is not None:
             raise Halt(Reason.TIME_LIMIT, f"the time limit of {limit:g} s was reached")
-
-
-class Patience:
-    """Halts a method whose residual and energy have both stopped improving."""
-
-    def __init__(self, steps: int) -> None:
-        self.steps, self.idle = steps, 0
-        self.error = self.energy = math.inf
-
-    def note(self, x: Iterate) -> None:
-        at_round_off = x.at_round_off
-        energy = math.inf if x.energy is None else x.sign * x.energy
-        lower = energy + 1e-13 * abs(energy) < self.energy and not at_round_off
-        closer = x.error < (0.9 if at_round_off else 0.99) * self.error
-        self.idle = 0 if lower or closer else self.idle + 1
-        self.error = x.error if closer else self.error
-        self.energy = energy if lower else self.energy
-        if self.idle >= (max(self.steps // 10, 3) if at_round_off else self.steps):
-            cause = "it is at the level of round-off, so the tolerance is too small"
-            raise Halt(
-                Reason.STAGNATED,
-                f"the residual has not fallen in {self.idle} steps"
-                + (f": {cause}" if at_round_off else ""),
-            )

@@ -14,15 +14,23 @@ from ..runtime.backend import logged
 from ..runtime.parallel import Array
 from .diis import Diis
 from .iterate import Iterate
-from .run import Halt, Patience, Run
+from .patience import Patience
+from .run import Halt, Run
 
 PREFIX = "scf_"
 ACCURACY = 1e-2  # of the eigenvectors, relative to the nonlinear residual
+PATIENCE = 200  # steps; SCF can wander for long before it settles
+COLD_ITERATIONS = 8  # time for new guard vectors to find a level that V has missed
+
+# Of the line search.
+TRIES = 40
+LEAST_CUT, MOST_CUT = 0.7, 0.1  # the share of a step that one try leaves
+ENERGY_JITTER = 1e-12  # relative; a smaller rise is round-off
 
 
 def scf(run: Run) -> None:
     """``--method scf``."""
-    stepper, patience = as_chosen(run), Patience(200)
+    stepper, patience = as_chosen(run), Patience(PATIENCE)
     while not run.converged(run.current):
         patience.note(stepper.step())
 
@@ -30,7 +38,8 @@ def scf(run: Run) -> None:
 def as_chosen(run: Run) -> Scf:
     """The SCF that the options ask for, or else the one that the problem does."""
     shift, diis = run.options.level_shift, run.options.diis
-    if not shift and not diis and (diis := run.problem.default_diis):
+    if not shift and not diis and run.problem.default_diis:
+        diis = run.problem.default_diis
         note = f"SCF steps use DIIS of depth {diis}, this problem's default; diis 1 is plain SCF."
         if note not in run.notes:
             run.notes.append(note)
@@ -94,7 +103,7 @@ class Scf:
             wanted,
             tol=tol,
             prefix=PREFIX,
-            min_iter=8 if cold else 0,  # time for the guards to find a level that V has missed
+            min_iter=COLD_ITERATIONS if cold else 0,
             poll=self.run.poll,
         )
         self.guards = pairs.vectors.local[:, x.k :].copy()
@@ -118,11 +127,14 @@ def _line_search(x: Iterate, y: Iterate) -> Iterate:
     """
     (S, N), t, level = x.chord(y), 1.0, x.sign * (x.energy or 0.0)
     fall = -x.sign * x.layout.dot(x.R, S)
-    for _ in range(40):
+    for _ in range(TRIES):
         rise = x.sign * y.slope(S, N)
-        worse = x.sign * (y.energy or 0.0) > level + 1e-12 * abs(level)
+        worse = x.sign * (y.energy or 0.0) > level + ENERGY_JITTER * abs(level)
         if not worse and (rise <= fall / 2 or fall <= 0):
             return y
-        t *= min(max(fall / (fall + rise), 0.1), 0.7) if min(fall, rise) > 0 else 0.5
+        if min(fall, rise) > 0:  # the slope changes sign: go to its root, by the secant
+            t *= min(max(fall / (fall + rise), MOST_CUT), LEAST_CUT)
+        else:
+            t /= 2
         y, N = x.moved(S, t)
     raise Halt(Reason.STAGNATED, "no step along the SCF direction improves the energy")

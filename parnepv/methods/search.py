@@ -3,40 +3,61 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict
+from dataclasses import dataclass
 
-from .convergence import converge
+from .convergence import begin_again, converge, descends
 from .iterate import Iterate, random_iterate
-from .run import Halt, Run
+from .run import Halt, Limits, Run
 from .scf import Scf
+from .state import State
 from .trust_region import descend, fall_between
 from .verification import Directions, Verdict, verify
 
 MAX_ESCAPES = 8
 MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
 SHARPER = 1e-2  # of a tolerance that leaves a sign open: tried before round-off, as far cheaper
-_LASTING = ("start", "first_step", "escapes", "swaps", "verdict", "noise")
+SWAP_ACCURACY = 1e-6  # of the scale: the eigenvectors are only the start of a new path
+HALVINGS = 20  # of a step off a saddle, after which its fall in energy is below round-off
+SUFFICIENT = 0.1  # of the fall that the curvature promises
+
+# Below these, relative to the energy or the scale, two solutions are equally good.
+SAME_ENERGY, SAME_BY_QUADRATURE, SAME_EIGENVALUES = 1e-12, 1e-9, 1e-11
+
+
+@dataclass
+class SearchState(State):
+    NAME, OF_THE_PATH = "search", False
+
+    start: int = 1
+    escapes: int = 0  # from solutions of this start, swaps included
+    swaps: int = 0
+    verdict: Verdict | None = None  # on the solution that is kept
+
+    def __post_init__(self) -> None:
+        if isinstance(self.verdict, dict):
+            self.verdict = Verdict(**self.verdict)
 
 
 def search(run: Run) -> tuple[Iterate, Verdict]:
     """The best solution from all starts. Raises Halt if stopped, or if there is none."""
-    memory, starts = run.memory, run.options.starts
+    state, starts = run.states[SearchState], run.options.starts
     while True:
-        number = memory.get("start", 1)
         try:
             _settle(run)
         except Halt as halt:
-            if halt.reason.resumable or (number >= starts and run.kept is None):
+            if halt.reason.resumable or (state.start >= starts and run.kept is None):
                 raise
-            run.notes.append(f"The search from start {number} ended early: {halt}.")
-        if number >= starts:
+            run.notes.append(f"The search from start {state.start} ended early: {halt}.")
+        if state.start >= starts:
             break
-        _forget(run, "escapes", "swaps")
-        memory.update(start=number + 1, first_step=len(run.history))
-        run.record("start", random_iterate(run.problem, run.options.seed, number), 0)
-    assert run.kept is not None
+        x = random_iterate(run.problem, run.options.seed, state.start)
+        state.start, state.escapes, state.swaps = state.start + 1, 0, 0
+        run.states.forget_the_path()
+        run.states[Limits].first_step = len(run.history)
+        run.record("start", x, 0)
+    assert run.kept is not None and state.verdict is not None
     x = run.current if run.current.V is run.kept else Iterate(run.problem, run.kept)
-    return x, Verdict(**memory["verdict"])
+    return x, state.verdict
 
 
 def _settle(run: Run) -> None:
@@ -52,12 +73,6 @@ def _settle(run: Run) -> None:
         if not auto or not _leave(run, verdict, directions, improved):
             return
         del directions
-
-
-def _forget(run: Run, *also: str) -> None:
-    """Drop what the methods remember of the path so far."""
-    for name in [name for name in run.memory if name not in _LASTING or name in also]:
-        del run.memory[name]
 
 
 def _verified(run: Run) -> tuple[Verdict, Directions]:
@@ -93,39 +108,44 @@ def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
     """
     if x.energy is not None and y.energy is not None:
         unit = x.sign / (run.energy_scale or 1.0)
-        excess, noise = unit * (x.energy - y.energy), 1e-12 * abs(unit * x.energy)
+        excess, noise = unit * (x.energy - y.energy), SAME_ENERGY * abs(unit * x.energy)
     elif symmetric and not x.generalized:
-        excess, noise = fall_between(x, y), 1e-9 * x.scale
+        excess, noise = fall_between(x, y), SAME_BY_QUADRATURE * x.scale
     else:
-        excess, noise = x.sign * (x.ritz[0].sum() - y.ritz[0].sum()), 1e-11 * x.scale / x.mass
+        excess = x.sign * (x.ritz[0].sum() - y.ritz[0].sum())
+        noise = SAME_EIGENVALUES * x.scale / x.mass
     return float(excess) if abs(excess) > noise else 0.0
 
 
 def _keep(run: Run, verdict: Verdict) -> bool:
-    """Keep the current solution if it is the best so far.
-
-    A given energy decides, and a tie goes to a stable solution. Without one, what is no saddle
-    comes first, and then what is at the wanted end of the spectrum.
-    """
-    x = run.current
-
-    def faults(found: Verdict) -> list[bool]:
-        return [found.stable is False, found.wrong_end] if x.energy is None else []
-
-    if run.kept is not None:
-        old = Verdict(**run.memory["verdict"])
-        symmetric = run.memory.get("descends") or verdict.curvature is not None
-        excess = _above(run, x, Iterate(run.problem, run.kept), symmetric)
-        if (faults(verdict), excess, not verdict.stable) >= (faults(old), 0.0, not old.stable):
+    """Keep the current solution if it is the best so far, and say whether it is."""
+    state = run.states[SearchState]
+    if run.kept is not None and state.verdict is not None:
+        kept = Iterate(run.problem, run.kept)
+        if not _is_better(run, run.current, verdict, kept, state.verdict):
             return False
-    run.kept, run.memory["verdict"] = x.V, asdict(verdict)
+    run.kept, state.verdict = run.current.V, verdict
     return True
+
+
+def _is_better(run: Run, x: Iterate, of_x: Verdict, y: Iterate, of_y: Verdict) -> bool:
+    """A given energy decides, and a tie goes to a stable solution. Without one, what is no saddle
+    comes first, and then what is at the wanted end of the spectrum."""
+    if x.energy is None:
+        if (of_x.stable is False) != (of_y.stable is False):
+            return of_y.stable is False
+        if of_x.wrong_end != of_y.wrong_end:
+            return of_y.wrong_end
+    excess = _above(run, x, y, descends(run) or of_x.curvature is not None)
+    if excess:
+        return excess < 0
+    return bool(of_x.stable) and not of_y.stable
 
 
 def _leave(run: Run, verdict: Verdict, directions: Directions, improved: bool) -> bool:
     """Step away from a wrong subspace or a saddle, and say whether there was a way."""
-    escapes = run.memory.get("escapes", 0)
-    if escapes >= MAX_ESCAPES:
+    state = run.states[SearchState]
+    if state.escapes >= MAX_ESCAPES:
         return False
     phase, y = "swap", _swap(run, verdict, directions, improved)
     if y is None:
@@ -133,26 +153,23 @@ def _leave(run: Run, verdict: Verdict, directions: Directions, improved: bool) -
     if y is None:
         return False
     run.before_step()
-    descends = run.memory.get("descends")
-    _forget(run)
-    run.memory["escapes"], run.best = escapes + 1, None
-    if not descends:  # Newton alone would go back: each swap gets a more patient SCF
-        run.memory["round"] = 2 * run.memory.get("swaps", 1) - 2 + (phase == "swap")
+    state.escapes, run.best = state.escapes + 1, None
+    begin_again(run, state.swaps, phase == "swap")
     run.record(phase, y, 0)
     return True
 
 
 def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) -> Iterate | None:
     """An SCF step, which trades a column of V for the eigenvector that it has missed."""
-    x, swaps = run.current, run.memory.get("swaps", 0)
-    again = not run.memory.get("descends") and swaps < MAX_SWAPS
+    x, state = run.current, run.states[SearchState]
+    again = not descends(run) and state.swaps < MAX_SWAPS
     if not verdict.wrong_end or not (improved or again):
         return None
-    V = Scf(run, hint=directions.next_level).advance(x, tol=1e-6 * x.scale)[0].V
+    V = Scf(run, hint=directions.next_level).advance(x, tol=SWAP_ACCURACY * x.scale)[0].V
     y = Iterate(run.problem, V)
     if verdict.stable is False and not x.generalized and _above(run, x, y, True) <= 0:
         return None
-    run.memory["swaps"] = swaps + 1
+    state.swaps += 1
     return y
 
 
@@ -161,10 +178,10 @@ def _escape(run: Run, verdict: Verdict, directions: Directions) -> Iterate | Non
     x = run.current
     if directions.downhill is None or verdict.curvature is None or x.generalized:
         return None
-    for halvings in range(1, 20):
+    for halvings in range(1, HALVINGS):
         length = 0.5**halvings
         expected = -verdict.curvature * length**2 / 2
         y, gain = descend(run, x, directions.downhill, length, length, expected)
-        if gain > expected / 10:
+        if gain > SUFFICIENT * expected:
             return y
     return None

@@ -19,6 +19,8 @@ from .iterate import Iterate, random_iterate
 from .run import Halt, Run
 from .scf import Scf
 
+ACCURACY = 1e-4  # of the SCF step from noise, relative to the residual of that noise
+
 
 def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
     """The user's or the problem's start, or else a random block; and whether it is that."""
@@ -31,9 +33,8 @@ def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
 
 def leave_noise(run: Run) -> None:
     """Take one SCF step from a random block, if the eigensolver can."""
-    run.memory["scf_steps"] = 1
     try:
-        Scf(run).step(tol=1e-4 * run.current.error)
+        Scf(run).step(tol=ACCURACY * run.current.error)
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise

@@ -9,6 +9,7 @@ whether the problem can compute it or not, and its changes follow from R by quad
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,40 +17,67 @@ from ..linalg.blocks import EPS, Block, identity
 from ..linalg.cg import Descent, truncated_cg
 from ..runtime.backend import logged
 from .iterate import Iterate
-from .run import Patience, Run
+from .patience import Patience
+from .run import LEAST_MARGIN, Run
+from .state import State
 
 FIRST_RADIUS = 0.5
 FIRST_ANGLE = 1 / 6  # for each column, which counts from k = 10: all have about as far to go
+# Of the fall in energy, relative to the model's: to take the step, and to change the radius.
+ACCEPTED, POOR, GOOD = 0.05, 0.25, 0.75
+PATIENCE = 50  # steps
+LONG_STEP = 1e-3  # such a step down a nearly level valley is progress, whatever the residual does
+STRAIGHT_STEP = 1e-6  # too short to have left a curved valley
+LINEAR_STEP = 1e-4  # along a shorter step the slope is linear, to 10⁻⁸
 CORRECTIONS = 6
+CANCELLED = 1e-2  # a fall below this share of the climb is lost in the error of quadrature
+MEASURABLE = 1e4 * EPS  # of the energy; a smaller fall has too few digits to judge a step by
+
+# Of the inner solve.
 LOOSEST = 0.1  # forcing term
+TIGHTEST, TIGHTEST_CORRECTION = 1e-8, 1e-3
+LAST_STEP = 10  # a solve that would end within this factor of the tolerance goes all the way
+MAX_INNER = 1000
 # Down to this ‖R‖ / scale, the Newton equation is solved in single precision, if the problem
 # offers it. Beyond, the way may lead along directions whose curvature single precision loses.
 SINGLE_SERVES = 1e-9
 
 
+@dataclass
+class TrustRegionState(State):
+    NAME = "trust_region"
+
+    first_error: float | None = None  # against which the forcing terms tighten
+    radius: float | None = None
+
+
 def trust_region(run: Run) -> None:
-    x, memory, patience = run.current, run.memory, Patience(50)
-    reference = memory.setdefault("first_error", x.error) or 1.0
+    x, state, patience = run.current, run.states[TrustRegionState], Patience(PATIENCE)
+    if state.first_error is None:
+        state.first_error = x.error
+    if state.radius is None:
+        state.radius = max(FIRST_RADIUS, FIRST_ANGLE * math.sqrt(x.k))
     while not run.converged(x):
         run.before_step()
-        radius = memory.get("radius", max(FIRST_RADIUS, FIRST_ANGLE * math.sqrt(x.k)))
-        eta = min(LOOSEST, math.sqrt(x.error / reference))
-        y, descent, gain = _step(run, x, radius, eta)
+        eta = min(LOOSEST, math.sqrt(x.error / (state.first_error or 1.0)))
+        y, descent, gain = _step(run, x, state.radius, eta)
         inner = descent.iterations
-        if gain < 0.75 * descent.decrease and y.error > x.error and descent.length > 1e-6:
+        if gain < GOOD * descent.decrease and y.error > x.error and descent.length > STRAIGHT_STEP:
             y, gain, more = _corrected(run, x, y, gain, descent)
             inner += more
         ratio = gain / descent.decrease
-        if ratio < 0.25:
-            memory["radius"] = descent.length / 4
-        elif ratio > 0.75 and descent.on_boundary:
-            memory["radius"] = min(2 * radius, math.sqrt(x.k))
-        accepted = ratio > 0.05
-        x = y if accepted else x
+        if ratio < POOR:
+            state.radius = descent.length / 4
+        elif ratio > GOOD and descent.on_boundary:
+            state.radius = min(2 * state.radius, math.sqrt(x.k))
+        accepted = ratio > ACCEPTED
+        if accepted:
+            x = y
         del y
         run.record("newton" if accepted else "rejected", x, inner)
-        if not (accepted and descent.length > 1e-3 and x.error > 30 * EPS * x.scale):
-            patience.note(x)  # a long step down a nearly level valley is progress too
+        above_round_off = x.error > LEAST_MARGIN * EPS * x.scale
+        if not (accepted and descent.length > LONG_STEP and above_round_off):
+            patience.note(x)
 
 
 def _corrected(
@@ -61,7 +89,7 @@ def _corrected(
     """
     climb, inner = abs(gain), 0
     for _ in range(CORRECTIONS):
-        eta = min(max(x.error / y.error, 1e-3), LOOSEST)
+        eta = min(max(x.error / y.error, TIGHTEST_CORRECTION), LOOSEST)
         z, correction, more = _step(run, y, descent.length / 2, eta)
         inner += correction.iterations
         if more <= 0:
@@ -70,7 +98,7 @@ def _corrected(
         if y.error <= 2 * x.error:
             break
     measured = _measured_fall(run, x, y, descent.decrease)
-    if measured is None and y.error <= 2 * x.error and descent.decrease < 1e-2 * climb:
+    if measured is None and y.error <= 2 * x.error and descent.decrease < CANCELLED * climb:
         # The quadratures up and down the wall have cancelled. Use the slopes along the floor.
         gram = x.layout.gram
         gain = -x.sign * np.sum((gram(x.R, y.V) - gram(x.V, y.R)) * gram(x.V, y.V)) / 2
@@ -82,7 +110,7 @@ def _measured_fall(run: Run, x: Iterate, y: Iterate, expected: float) -> float |
     if not run.energy_scale or x.energy is None or y.energy is None:
         return None
     unit = x.sign / run.energy_scale
-    clear = expected > 1e4 * EPS * (abs(unit * x.energy) + x.scale)
+    clear = expected > MEASURABLE * (abs(unit * x.energy) + x.scale)
     return unit * (x.energy - y.energy) if clear else None
 
 
@@ -90,7 +118,9 @@ def _measured_fall(run: Run, x: Iterate, y: Iterate, expected: float) -> float |
 def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Descent, float]:
     """A trial point, how CG reached it, and the fall in energy."""
     target = run.target(x)
-    tol = eta * x.error if eta * x.error > 10 * target else 0.5 * min(target, x.error)
+    tol = eta * x.error
+    if tol <= LAST_STEP * target:
+        tol = min(target, x.error) / 2
     linear = x.in_single() if x.has_single and x.error > SINGLE_SERVES * x.scale else x
     with linear.layout.scratch(x.k) as (S,):
         for K in (run.preconditioning.for_newton(x), identity):
@@ -103,8 +133,8 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
                 project=linear.project,
                 K=K,
                 radius=max(radius, EPS),
-                tol=max(tol, 1e-8 * x.error),
-                max_iter=min(2 * x.k * x.layout.n, 1000),
+                tol=max(tol, TIGHTEST * x.error),
+                max_iter=min(2 * x.k * x.layout.n, MAX_INNER),
                 poll=run.poll,
             )
             if not descent.definite:
@@ -131,7 +161,7 @@ def descend(
     if (measured := _measured_fall(run, x, y, expected)) is not None:
         return y, measured
     mean = (x.layout.dot(S, x.R) + y.slope(S, N)) / 2
-    if length > 1e-4:  # Simpson's rule in place of the trapezoid
+    if length > LINEAR_STEP:  # Simpson's rule in place of the trapezoid
         middle, N = x.moved(S, t / 2)
         mean = (mean + 2 * middle.slope(S, N)) / 3
     return y, -x.sign * t * mean

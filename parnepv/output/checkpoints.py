@@ -14,24 +14,22 @@ import numpy as np
 
 from ..linalg.blocks import Block
 from ..methods.iterate import Iterate, evaluate, operators
-from ..methods.run import Run
+from ..methods.run import Limits, Run
+from ..methods.state import States
 from ..problem import Problem
 from ..result import Step
 from ..runtime.backend import logged
 from ..runtime.errors import InputError
 from ..runtime.parallel import agreed, largest, together
+from .migration import migrated
 from .writing import from_root, require_writable, rows_at, rows_checksum, write
 
 NAME = "checkpoint.bin"
 MAGIC = b"PARNEPV\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PREAMBLE = struct.Struct("<8sQ32s")  # the magic, the header's length and its SHA-256
-_PATH_OPTIONS = (
-    "method",
-    "precondition",
-    "tol",
-    "verify",
-)  # the memory is void if one of these has changed
+# The methods' states are void if one of these has changed.
+_PATH_OPTIONS = ("method", "precondition", "tol", "verify")
 
 
 class Checkpoint:
@@ -66,7 +64,7 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "problem": self.problem,
             "options": run.options.record(),
-            "memory": run.memory,
+            "states": run.states.record(),
             "Lambda": run.current.Lambda.tolist(),
             "history": [asdict(step) for step in run.history],
             "blocks": {name: rows_checksum(run.layout, V.local) for name, V in blocks.items()},
@@ -111,7 +109,7 @@ class Checkpoint:
         offset, problem = _PREAMBLE.size + length, header["problem"]
         if size != offset + 8 * problem["n"] * problem["k"] * len(header["blocks"]):
             raise self._refuse("is damaged: it is truncated or too long")
-        return header, offset
+        return migrated(header), offset
 
     def _restore(self, run: Run, header: dict[str, Any], offset: int) -> None:
         if cause := agreed(run.comm, lambda: difference(header["problem"], self.problem)):
@@ -124,13 +122,13 @@ class Checkpoint:
         run.history = [Step(**step) for step in header["history"]]
         options, V, Lambda = run.options.record(), blocks["current"], np.array(header["Lambda"])
         if all(header["options"][name] == options[name] for name in _PATH_OPTIONS):
-            run.memory.update(header["memory"])
+            run.states = States(header["states"])
             run.kept = blocks.get("kept")
             run.stand_at(Iterate(run.problem, V, Lambda))
         else:
-            run.memory["first_step"] = len(run.history)
+            run.states[Limits].first_step = len(run.history)
             run.stand_at(Iterate(run.problem, run.layout.orthonormalized(blocks.get("kept", V))))
-        instead = ", in place of the given start" * (run.options.initial is not None)
+        instead = "" if run.options.initial is None else ", in place of the given start"
         run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}{instead}.")
 
     def _read_block(self, run: Run, offset: int) -> Block:
