@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 from .linalg.blocks import Block
 from .linalg.matrices import Mat, is_assembled, multiply
 from .runtime.parallel import Array
+
+
+@dataclass
+class Counts:
+    """What the evaluations of a problem have cost."""
+
+    evaluations: int = 0
+    derivatives: int = 0
+    products: int = 0  # of H with one column
 
 
 class Evaluation:
@@ -36,7 +46,7 @@ class Evaluation:
         raise NotImplementedError
 
     def derivative_G(self, E: Block, Y: Block) -> None:
-        """Y = L_G(V, E) V. Without it, central differences are used."""
+        """Y = L_G(V, E) V. Without it, central differences are used, unless G is constant."""
         raise NotImplementedError
 
     def adjoint(self, W: Block, Y: Block) -> None:

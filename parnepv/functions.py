@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,10 @@ COMPLEX_STEP = 1e-40
 
 
 class Functions:
+    """The user's functions by name. H and G may be constant matrices."""
+
     def __init__(self, H: Any, G: Any, optional: dict[str, Any]) -> None:
-        self.functions: dict[str, Callable[..., Any]] = {}
+        self.functions: dict[str, Any] = {}
         given = {name: value for name, value in optional.items() if value is not None}
         self._add_matrix("H", H, "", given)
         if G is not None:
@@ -33,33 +35,49 @@ class Functions:
         self.functions |= given
 
     def _add_matrix(self, name: str, matrix: Any, suffix: str, given: dict[str, Any]) -> None:
-        self.functions[name] = matrix if callable(matrix) else lambda V: matrix
+        self.functions[name] = matrix
         if not callable(matrix):
             for optional in ("derivative", "adjoint"):
                 given[optional + suffix] = lambda V, E: np.zeros_like(E)
         elif given.get("derivative" + suffix) == "complex-step":
             given["derivative" + suffix] = partial(_complex_step, matrix)
 
+    def rows(self, name: str, layout: Layout, V: Array) -> _Rows:
+        """This rank's rows of H or G at V. Collective."""
+        source = self.functions[name]
+        with together(layout.comm):
+            matrix = source(V.copy()) if callable(source) else source
+            rows = _checked(name, matrix, (layout.n, layout.n))[layout.rows].copy()
+        return _Rows(layout, rows)
+
+
+class _Rows:
+    def __init__(self, layout: Layout, rows: Any) -> None:
+        self.layout, self.rows = layout, rows
+
+    def apply(self, X: Block, Y: Block) -> None:
+        Y.local[:] = self.rows @ self.layout.gather(X.local)
+
+    @cached_property
+    def matrix(self) -> Mat:
+        return from_rows(self.layout, self.rows)
+
 
 class FunctionEvaluation(Evaluation):
+    """It calls H and G only when they are needed: a difference may want just one of them."""
+
     def __init__(self, functions: Functions, layout: Layout, V: Block) -> None:
         self.layout, self.functions, self.V = layout, functions.functions, layout.gather(V.local)
-        shape = (layout.n, layout.n)
-        with together(layout.comm):
-            self.rows = {
-                name: _checked(name, self.functions[name](self.V.copy()), shape)[layout.rows].copy()
-                for name in ("H", "G")
-                if name in self.functions
-            }
+        self._rows = cache(partial(functions.rows, layout=layout, V=self.V))
 
     def offers(self, name: str) -> bool:
         return ("G" if name == "apply_G" else name) in self.functions
 
     def apply(self, X: Block, Y: Block) -> None:
-        Y.local[:] = self.rows["H"] @ self.layout.gather(X.local)
+        self._rows("H").apply(X, Y)
 
     def apply_G(self, X: Block, Y: Block) -> None:
-        Y.local[:] = self.rows["G"] @ self.layout.gather(X.local)
+        self._rows("G").apply(X, Y)
 
     def _call(self, name: str, E: Block, Y: Block) -> None:
         direction = self.layout.gather(E.local)
@@ -86,10 +104,10 @@ class FunctionEvaluation(Evaluation):
         return float(value)
 
     def matrix(self) -> Mat:
-        return from_rows(self.layout, self.rows["H"])
+        return self._rows("H").matrix
 
     def matrix_G(self) -> Mat:
-        return from_rows(self.layout, self.rows["G"])
+        return self._rows("G").matrix
 
 
 def _checked(name: str, value: Any, shape: tuple[int, ...]) -> Any:

@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Literal
 
-from .evaluation import Evaluation
+from .evaluation import Counts, Evaluation
 from .functions import FunctionEvaluation, Functions
+from .io.arrays import distributed
 from .linalg.blocks import Block, Layout, Operator
+from .linalg.geometry import Geometry
+from .linalg.mass import Mass
+from .linalg.matrices import local_rows_of
 from .runtime import sizing
 from .runtime.errors import InputError
 from .runtime.parallel import Array, Comm, as_mpi
@@ -20,6 +24,9 @@ class Problem:
     A subclass calls this constructor, which is collective, and implements ``evaluate``.
     ``local_rows`` is this rank's number of rows; by default they are split as PETSc splits them.
     ``row_bytes``, what the problem will store for each row, enters the estimate of memory.
+
+    With ``mass``, a constant positive definite M, the problem is H(V) V = M V Λ with VᵀMV = I. It
+    is a PETSc matrix, whose rows then are the default split, or a dense or sparse one on each rank.
     """
 
     energy_scale: float | None = None
@@ -45,6 +52,7 @@ class Problem:
         comm: Comm | None = None,
         local_rows: int | None = None,
         row_bytes: int = 0,
+        mass: Any = None,
     ) -> None:
         self.n, self.k, self.which = whole("n", n), whole("k", k), which
         choice("which", which, ("smallest", "largest"))
@@ -54,8 +62,15 @@ class Problem:
         what = f"the problem needs about {gigabytes:,.0f} GB of memory in all, and n × k"
         sizing.require_indexable(self.n * self.k, what)
         self.comm = as_mpi(comm)
+        if local_rows is None:
+            local_rows = local_rows_of(mass, "mass", self.comm, self.n)
         self.layout = Layout(self.comm, self.n, local_rows)
         sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, self._peak_blocks)
+        self._counts = Counts()
+        self._mass: Mass | None = None
+        self._geometry: Geometry | None = None  # which the methods complete from the mass and H
+        if mass is not None:
+            self._mass = Mass(self.layout, distributed(self.layout, "mass", mass), self.k)
 
     @property
     def rows(self) -> slice:
@@ -85,6 +100,7 @@ class Problem:
         *,
         which: Literal["smallest", "largest"] = "smallest",
         G: Any = None,
+        mass: Any = None,
         derivative: Callable[[Array, Array], Array] | str | None = None,
         derivative_G: Callable[[Array, Array], Array] | str | None = None,
         adjoint: Callable[[Array, Array], Array] | None = None,
@@ -96,8 +112,11 @@ class Problem:
 
         H and G return dense or sparse n×n matrices, or are constant matrices. The derivatives and
         adjoints map (V, E) to n×k arrays, as in ``Evaluation``. A derivative may also be
-        ``"complex-step"``, if the function is analytic and takes a complex V.
+        ``"complex-step"``, if the function is analytic and takes a complex V. With ``mass``, a
+        constant matrix M, all of them receive a V with VᵀMV = I.
         """
+        if mass is not None and G is not None:
+            raise InputError("give either mass or G, not both")
         optional = {
             "derivative": derivative,
             "derivative_G": derivative_G,
@@ -105,7 +124,7 @@ class Problem:
             "adjoint_G": adjoint_G,
             "energy": energy,
         }
-        return FunctionProblem(Functions(H, G, optional), n, k, which=which, comm=comm)
+        return FunctionProblem(Functions(H, G, optional), n, k, which=which, mass=mass, comm=comm)
 
 
 class FunctionProblem(Problem):

@@ -71,6 +71,7 @@ class Result:
     notes: list[str]
     seconds: float
     verify_seconds: float
+    counts: dict[str, int]
     n: int
     k: int
     ranks: int

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import time
+from dataclasses import asdict
 from typing import Any
 
-from .methods.checker import require_sound
+from .evaluation import Counts
+from .methods.advice import advice
+from .methods.checker import require_sound, stated_energy_scale
 from .methods.convergence import finished
 from .methods.run import Halt, Run, Summary
 from .methods.search import search
@@ -53,7 +56,7 @@ def compute(problem: Problem, options: Options, started: float) -> Result:
 
 @backend.logged("Solve")
 def _execute(run: Run) -> Result:
-    options = run.options
+    options, run.problem._counts = run.options, Counts()
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:
@@ -70,6 +73,7 @@ def _execute(run: Run) -> Result:
     if checkpoint is not None:
         checkpoint.save(run, needed=reason.resumable)
     details = x.evaluation.details()
+    run.notes += [*run.preconditioning.notes, *advice(x)]
     run.layout.reclaim()
     run.layout.trim()  # the result's copy of V must not raise the peak of memory
     return _result(run, run.summary(x), verdict, reason, message, details)
@@ -81,6 +85,7 @@ def _open(run: Run, checkpoint: Checkpoint | None) -> bool:
     if checkpoint is None or not checkpoint.resume(run):
         x, random = first_iterate(run.problem, run.options)
         run.stand_at(x)
+    run.energy_scale = stated_energy_scale(run.current)
     if run.options.check:
         run.energy_scale = require_sound(run.current, run.options.seed)
     return random
@@ -120,6 +125,7 @@ def _result(
         notes=[*verdict.notes, *run.notes, *details.pop("notes", [])],
         seconds=seconds,
         verify_seconds=verify_seconds,
+        counts=asdict(run.problem._counts),
         n=run.problem.n,
         k=run.problem.k,
         ranks=run.comm.size,

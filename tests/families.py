@@ -112,3 +112,28 @@ def ks3d(m):
 def sine_products(m, modes):
     sines = np.sin(np.outer(np.arange(4), np.arange(1, m + 1)) * np.pi / (m + 1))
     return np.array([np.einsum("i,j,k", *sines[list(mode)]).ravel() for mode in modes]).T
+
+
+@dataclass
+class MassCase:
+    """A problem with a mass matrix M = LLᵀ, and the plain one that it is in the variables LᵀV."""
+
+    plain: Case
+    L: np.ndarray
+    condition: float
+
+    @property
+    def M(self):
+        return sym(self.L @ self.L.T)
+
+    def H(self, V):
+        return sym(self.L @ self.plain.H(self.L.T @ V) @ self.L.T)
+
+
+def mass_case(seed):
+    """Condition numbers up to 1e10, and rows scaled over twelve decades on top of that."""
+    plain, rng = random_case(5 * seed + seed % 3), np.random.default_rng([seed, 1])
+    condition, n = 10 ** (10 * (seed % 20) / 19), plain.n
+    U, W = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
+    spectrum = np.geomspace(1, condition**-0.5, n)
+    return MassCase(plain, 10 ** rng.uniform(-6, 6, (n, 1)) * (U * spectrum) @ W, condition)

@@ -163,7 +163,8 @@ def test_files_of_format_1_still_open(folder):
 
 @pytest.mark.parametrize("name", RUNS)
 def test_every_methods_state_of_format_1_resumes(name, folder):
-    """``resumed.json`` has what the release that wrote each checkpoint went on to do."""
+    """``resumed.json`` has what the release that wrote each checkpoint went on to do. The next
+    step repeats that as far as an inexact solve with another preconditioner can."""
     stored, (problem, options, stop) = (
         Path(__file__).parent / "fixtures/format-1-methods",
         RUNS[name],
@@ -174,6 +175,6 @@ def test_every_methods_state_of_format_1_resumes(name, folder):
     residuals = [step.residual for step in result.history]
     assert residuals[:stop] == expected["residuals"][:stop]
     assert result.history[stop].phase == expected["next_phase"]
-    assert residuals[stop] == pytest.approx(expected["residuals"][stop], rel=1e-3)
+    assert residuals[stop] == pytest.approx(expected["residuals"][stop], rel=1e-2)
     assert result.converged
     assert result.eigenvalues == pytest.approx(expected["eigenvalues"], rel=1e-9)

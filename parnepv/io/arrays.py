@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.blocks import Layout
+from ..linalg.matrices import Mat, from_rows, local_rows_of, require_sizes
+from ..runtime.backend import PETSc
 from ..runtime.errors import InputError, NotFiniteError
 from ..runtime.parallel import Array, Comm, together
 from . import npy
@@ -63,6 +65,19 @@ class MatrixSource:
             if self._file is None:
                 return self._matrix[layout.rows]
             return self._file.rows(layout.rows.start, layout.rows.stop)
+
+
+def distributed(layout: Layout, name: str, matrix: Any) -> Mat:
+    """An n×n PETSc matrix on this layout: the one given, or one from the whole on each rank."""
+    local_rows_of(matrix, name, layout.comm, layout.n)
+    with together(layout.comm):
+        if isinstance(matrix, PETSc.Mat):
+            require_sizes(matrix, name, (layout.size, layout.n))
+            return matrix
+        whole, shape = real_array(name, matrix), (layout.n, layout.n)
+        if whole.shape != shape:
+            raise InputError(f"{name} has shape {whole.shape}, where {shape} is expected")
+    return from_rows(layout, whole[layout.rows])
 
 
 def read_rows(layout: Layout, name: str, source: Any, columns: int) -> Array:

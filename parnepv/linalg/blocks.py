@@ -10,7 +10,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.linalg import blas
 
 from ..runtime.backend import PETSc, SLEPc
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Comm, agreed, largest, total
+from ..runtime.parallel import Array, Comm, largest, total
 from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)
@@ -56,8 +56,36 @@ Operator: TypeAlias = Callable[[Block, Block], None]
 """Overwrites its second argument with the image of its first."""
 
 
-def identity(X: Block, Y: Block, *_: object) -> None:
-    Y.local[:] = X.local
+def negated(A: Operator) -> Operator:
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        np.negative(Y.local, out=Y.local)
+
+    return apply
+
+
+def shifted(layout: Layout, A: Operator, B: Operator | None, sigma: float) -> Operator:
+    """A − σB, where None is the identity."""
+
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        if B is None:
+            return axpy(Y, -sigma, X)
+        with layout.scratch(X.local.shape[1]) as (BX,):
+            B(X, BX)
+            axpy(Y, -sigma, BX)
+
+    return apply
+
+
+def with_diagonal(A: Operator, values: Array) -> Operator:
+    """A + Diag(values)."""
+
+    def apply(X: Block, Y: Block) -> None:
+        A(X, Y)
+        Y.local[:] += values[:, None] * X.local
+
+    return apply
 
 
 def routine(name: str, like: Array) -> Any:
@@ -109,6 +137,8 @@ def local_dot(X: Block, Y: Block) -> float:
 
 def local_gram(X: Block, Y: Block) -> Array:
     """This rank's share of XᵀY. For Y = X, NumPy takes BLAS's symmetric update."""
+    if Y.local.shape[1] == 1 and Y.local.dtype == np.float64:  # which gains nothing from bands
+        return X.local.T @ Y.local
     gram = np.zeros((X.local.shape[1], Y.local.shape[1]))
     for band in _bands(X):
         gram += X.local[band].T @ Y.local[band]
@@ -244,54 +274,9 @@ class Layout:
         """XᵀY."""
         return total(self.comm, local_gram(X, Y))
 
-    def project(self, X: Block, V: Block) -> Array:
-        """Remove from X its part V C in the span of the orthonormal V, and return C."""
-        C = self.gram(V, X)
-        add_product(X, V, -C)
-        return C
-
-    def normalizer(self, X: Block) -> Array:
-        """(XᵀX)^(−½), which takes a well-conditioned X to the nearest orthonormal block."""
-        return self.inverse_root(self.gram(X, X))
-
-    def inverse_root(self, gram: Array) -> Array:
-        w, U = agreed(self.comm, lambda: np.linalg.eigh(gram))
-        N = (U / np.sqrt(w)) @ U.T
-        return N @ (1.5 * np.eye(len(N)) - 0.5 * (N.T @ gram @ N))  # removes eigh's round-off
-
-    def orthonormalized(self, X: Block) -> Block:
-        """A new orthonormal block with the span of X. Raises LinAlgError if X lacks full rank.
-
-        A block that is not yet well conditioned first goes through Cholesky QR, twice. A shift in
-        the first pass lets that take condition numbers up to about 10¹⁰.
-        """
-        with np.errstate(over="ignore", invalid="ignore"):
-            gram = self.comm.allreduce(local_gram(X, X))
-        if agreed(self.comm, lambda: _well_conditioned(gram)):
-            return self.product(X, self.inverse_root(gram))
-        peaks = largest(self.comm, np.abs(X.local).max(axis=0, initial=0.0))
-        if not peaks.all():
-            raise np.linalg.LinAlgError("a column is zero")
-        X = self.holding(X.local / peaks)
-        for shift in (1e-13, 0.0):
-            factor = agreed(self.comm, partial(_inverse_factor, self.gram(X, X), shift))
-            multiply_in_place(X, factor)
-        return self.product(X, self.normalizer(X))
-
     def gather(self, local: Array) -> Array:
         """All rows on every rank. Small problems alone take this path."""
         whole = np.empty((self.n, *local.shape[1:]))
         counts = self.counts * (whole.size // self.n)
         self.comm.Allgatherv(np.ascontiguousarray(local, dtype=float), (whole, counts))
         return whole
-
-
-def _well_conditioned(gram: Array) -> bool:
-    return bool(1e-100 < np.abs(gram).max() < 1e100 and np.linalg.cond(gram) < 4)
-
-
-def _inverse_factor(gram: Array, shift: float) -> Array:
-    R = np.linalg.cholesky(gram + shift * np.trace(gram) * np.eye(len(gram))).T
-    if shift == 0 and np.linalg.cond(R) > 1e4:
-        raise np.linalg.LinAlgError("the columns are dependent")
-    return np.linalg.inv(R)

@@ -1,80 +1,110 @@
-"""Truncated, preconditioned global CG (Steihaug and Toint) in the complement of a subspace."""
+"""Truncated, preconditioned global CG (Steihaug and Toint) in a tangent space."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
 from ..runtime.parallel import total
-from .blocks import Block, Layout, Operator, axpy, local_dot, pieces, routine
+from .blocks import Block, Operator, axpy, local_dot, pieces, routine
+from .geometry import Tangent
 
-UNBOUNDED = 1e100  # a radius that only negative curvature reaches
+BLOWN_UP = 1e20  # a step that gains so much more than the first has met zero curvature
+EARLY_MARGIN = 1000  # by which the tolerance is tighter in the early iterations
 
 
 @dataclass(frozen=True)
 class Descent:
     iterations: int
     decrease: float  # of the model
-    length: float  # the Frobenius norm of the step
+    length: float  # of the step
     on_boundary: bool
-    definite: bool = True  # False if the preconditioner proved not to be
+    K: Operator | None = None  # the preconditioner that it took
 
 
 def truncated_cg(
-    layout: Layout,
+    space: Tangent,
     A: Operator,
     G: Block,
     S: Block,
+    preconditioners: Iterable[Operator] = (),
     *,
-    sign: float,
-    project: Callable[[Block], object],
-    K: Operator,
-    radius: float,
+    sign: float = 1.0,
+    radius: float = math.inf,
     tol: float,
     max_iter: int,
-    poll: Callable[[], None],
+    poll: Callable[[], None] = lambda: None,
     early: int = 0,
 ) -> Descent:
-    """Minimise sign (⟨G, S⟩ + ½⟨S, A S⟩) over S = P S with ‖S‖ ≤ radius, and write S.
+    """Minimise sign (⟨G, S⟩ + ½⟨S, A S⟩) over the S in ``space`` up to a length, and write S.
 
-    It stops when ‖P(G + A S)‖ ≤ tol or when the path of the iterates first leaves the ball. A and K
-    need not project: an iteration applies P twice and makes five reductions. In the first ``early``
-    iterations the tolerance is a thousand times tighter.
+    It stops when the rough norm of the projected G + A S is at most ``tol``, or when the path of
+    the iterates first leaves the ball. With no radius it leaves along negative curvature alone,
+    and S is then that direction. A and the preconditioners need not project: an iteration projects
+    twice and makes five reductions.
+
+    A preconditioner that proves indefinite may have hidden negative curvature. So CG then begins
+    again with the next one, and in the end with the geometry's own.
     """
-    with layout.scratch(S.local.shape[1], 3) as (R, D, W):
+
+    def attempt(K: Operator, R: Block, D: Block, W: Block) -> Descent:
         np.multiply(G.local, -sign, out=R.local)
         S.local[:] = 0.0
-        decrease = ss = rz = alpha = 0.0
-        on_boundary, definite = False, True
+        decrease = ss = rz = alpha = first = 0.0
+        on_boundary = False
         for iteration in range(1, max_iter + 1):
             poll()
             K(R, W)
-            project(W)
+            space.project(W)
             previous, rz = rz, layout.dot(R, W)
             if rz <= 0:
-                definite = False
-                break
+                axpy(S, alpha, D if alpha else S)
+                return Descent(iteration, decrease, math.sqrt(ss), False)
             lengths = _advance_and_turn(S, D, W, alpha, rz / previous if iteration > 1 else 0.0)
             D, W = W, D
+            if geometry.metric is not None and radius < math.inf:
+                geometry.metric(D, W)
+                lengths = local_dot(S, W), local_dot(D, W)
             A(D, W)
             curvature, sd, dd = total(layout.comm, (sign * local_dot(D, W), *lengths)).tolist()
-            to_boundary = (math.sqrt(sd * sd + dd * max(radius**2 - ss, 0.0)) - sd) / dd
+            to_boundary = _to_boundary(radius, ss, sd, dd)
+            if iteration == 1:
+                first = rz * rz / curvature if curvature > 0 else 0.0
+            if to_boundary == math.inf and curvature * first * BLOWN_UP <= rz * rz:
+                S.local[:] = D.local
+                return Descent(iteration, math.inf, math.inf, True, K)
             on_boundary = curvature * to_boundary <= rz
             alpha = to_boundary if on_boundary else rz / curvature
             decrease += alpha * (rz - alpha * curvature / 2)
-            ss += alpha * (2 * sd + alpha * dd)
+            ss = max(ss + alpha * (2 * sd + alpha * dd), 0.0)
             if on_boundary:
                 break
             axpy(R, -sign * alpha, W)
-            project(R)
-            if layout.norm(R) <= (tol / 1000 if iteration <= early else tol):
+            space.project_residual(R)
+            if geometry.rough_norm(R) <= (tol / EARLY_MARGIN if iteration <= early else tol):
                 break
-        if alpha:
-            axpy(S, alpha, D)
-    return Descent(iteration, decrease, math.sqrt(ss), on_boundary, definite)
+        axpy(S, alpha, D)
+        return Descent(iteration, decrease, math.sqrt(ss), on_boundary, K)
+
+    geometry, layout, iterations = space.geometry, space.geometry.layout, 0
+    with layout.scratch(S.local.shape[1], 3) as work:
+        for K in chain(preconditioners, [geometry.jacobi]):
+            found = attempt(K, *work)
+            iterations += found.iterations
+            if found.K is not None:
+                break
+    return replace(found, iterations=iterations, K=K)
+
+
+def _to_boundary(radius: float, ss: float, sd: float, dd: float) -> float:
+    """The α with ‖S + αD‖ = radius, from the inner products of S and D."""
+    if radius == math.inf or dd <= 0:
+        return math.inf
+    return (math.sqrt(sd * sd + dd * max(radius**2 - ss, 0.0)) - sd) / dd
 
 
 def _advance_and_turn(
@@ -93,22 +123,3 @@ def _advance_and_turn(
             sw += float(s[piece] @ w[piece])
         ww += float(w[piece] @ w[piece])
     return sw, ww
-
-
-def meets_negative_curvature(
-    layout: Layout, A: Operator, K: Operator, poll: Callable[[], None]
-) -> bool:
-    """Whether a hundred steps of CG from noise show that A is not positive definite."""
-    return truncated_cg(
-        layout,
-        A,
-        layout.random(1, 0),
-        layout.block(1),
-        sign=1.0,
-        project=lambda X: None,
-        K=K,
-        radius=UNBOUNDED,
-        tol=1e-8,
-        max_iter=100,
-        poll=poll,
-    ).on_boundary

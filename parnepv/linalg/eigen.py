@@ -6,8 +6,7 @@ It keeps all copies of a repeated eigenvalue, where Krylov–Schur and Davidson 
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,23 +14,30 @@ import numpy as np
 from ..runtime.backend import SLEPc
 from ..runtime.parallel import agreed
 from . import dense
-from .blocks import Block, Layout, Operator, axpy, symmetric
-from .cg import meets_negative_curvature
+from .blocks import Block, Layout, Operator, negated, shifted, symmetric
+from .definite import solve_for_noise
 from .eps import Eigenpairs, EigensolverError, create, on_columns, solve_for
+from .geometry import Geometry, Tangent
 from .shell import Shells
 
 RETRIES = 3
+AT_ONCE = 3  # iterations; a breakdown within them is the start's fault
+JOLT = 1e-3  # the noise, relative to the start, that cures such a breakdown
+GRACE = 5  # iterations that SLEPc may take to notice a lifted tolerance
 ANYTHING = 1e100  # a tolerance that every pair meets
+ROOM = 6  # LOBPCG needs five blocks beside its own
+SHIFTS = 12  # tries, each four times further, to get below the spectrum
+SHIFT_STEPS = 100  # of CG, for each
+INFINITE = 1e-12  # a smaller μ, relative to the largest, is an infinite eigenvalue
 
 
 def is_small(n: int, columns: int) -> bool:
-    return n <= max(dense.SMALL, 6 * columns)  # LOBPCG needs five blocks of room
+    return n <= max(dense.SMALL, ROOM * columns)
 
 
 def lowest_pairs(
-    layout: Layout,
+    geometry: Geometry,
     A: Operator,
-    B: Operator | None,
     K: Operator,
     start: Block,
     wanted: int,
@@ -42,64 +48,78 @@ def lowest_pairs(
     max_iter: int = 200,
     poll: Callable[[], None] = lambda: None,
 ) -> Eigenpairs:
-    """The ``wanted`` lowest finite pairs of A x = λ B x, with ‖A x − λ B x‖ ≤ tol ‖x‖.
+    """The ``wanted`` lowest finite pairs of A x = λ M x, to rough residuals of ``tol``.
 
     Further columns of ``start`` are guards, which come back improved but not converged. K gets the
-    trailing columns that are still active. B may be singular.
+    trailing columns that are still active. The geometry's M may be singular.
     """
-    columns = start.local.shape[1]
+    layout, M, columns = geometry.layout, geometry.metric, start.local.shape[1]
     if is_small(layout.n, columns):
-        return _small_pairs(layout, A, B, columns, wanted, prefix)
-
-    def solve(A: Operator, B: Operator | None, tol: float) -> Eigenpairs:
-        """LOBPCG breaks down when its basis becomes dependent. At once, that comes from a start
-        with exact eigenvectors, which noise cures; later from round-off, so stop short of it."""
-        X, limits = start, _Limits(wanted, min_iter, max_iter, poll)
-        for attempt in range(RETRIES):
-            with suppress(EigensolverError):
-                return _lobpcg(layout, _watched(layout, A), B, K, X, tol, prefix, limits)
-            if limits.reached > 3:
-                limits = _Limits(wanted, 0, limits.reached - 2, poll)
-            else:
-                X, limits = (
-                    layout.random(columns, attempt),
-                    _Limits(wanted, min_iter, max_iter, poll),
-                )
-                X.local[:] = start.local + 1e-3 * X.local
-        return _lobpcg(layout, _watched(layout, A), B, K, X, tol, prefix, limits)
-
-    if B is None:
-        return solve(A, None, tol)
-    # B x = μ (A − σB) x, with σ below the spectrum, is definite whatever the rank of B.
-    sigma = _below_spectrum(layout, A, B, K, start, prefix, poll)
-    definite = shifted(layout, A, B, sigma)
-    size = np.diag(layout.gram(start, layout.image(definite, start)))[:wanted]
-    mu = np.diag(layout.gram(start, layout.image(B, start)))[:wanted] / size
-    pairs = solve(negated(B), definite, tol * max(np.min(mu / np.sqrt(size)), 1e-300))
-    if pairs.values[wanted - 1] >= 1e-12 * pairs.values[0]:
+        return _small_pairs(layout, A, M, columns, wanted, prefix)
+    limits = _Limits(wanted, min_iter, max_iter, poll)
+    if geometry.definite:
+        return _scaled_pairs(geometry, A, M, K, start, tol, prefix, limits)
+    # M x = μ (A − σM) x, with σ below the spectrum, is definite whatever the rank of M.
+    sigma = shift_below(geometry, A, K, start, poll)
+    if sigma is None or M is None:
+        raise EigensolverError(
+            "no shift makes the pencil definite: G must be positive semidefinite, and on its null "
+            "space H must be positive for the smallest eigenvalues and negative for the largest"
+        )
+    definite = shifted(layout, A, M, sigma)
+    energies = np.diag(layout.gram(start, layout.image(definite, start)))[:wanted]
+    least_mu = np.min(np.diag(geometry.overlap(start, start))[:wanted] / energies)
+    tol *= max(least_mu, np.finfo(float).tiny ** 0.5) ** 1.5
+    pairs = _scaled_pairs(geometry, negated(M), definite, K, start, tol, prefix, limits)
+    if pairs.values[wanted - 1] >= INFINITE * pairs.values[0]:
         raise EigensolverError(f"the pencil has fewer than {wanted} finite eigenvalues")
-    values = sigma - 1 / np.minimum(pairs.values, -1e-300)
-    return Eigenpairs(values, pairs.vectors, pairs.iterations, pairs.converged)
+    mu = np.maximum(-pairs.values, -INFINITE * pairs.values[0])
+    pairs.vectors.local[:] /= np.sqrt(mu)
+    return replace(pairs, values=sigma + 1 / mu)
 
 
-def negated(A: Operator) -> Operator:
-    def apply(X: Block, Y: Block) -> None:
-        A(X, Y)
-        np.negative(Y.local, out=Y.local)
+def _scaled_pairs(
+    geometry: Geometry,
+    A: Operator,
+    B: Operator | None,
+    K: Operator,
+    start: Block,
+    tol: float,
+    prefix: str,
+    limits: _Limits,
+) -> Eigenpairs:
+    """LOBPCG in plain coordinates, where SLEPc's norm is the rough one.
 
-    return apply
+    It breaks down when its basis becomes dependent. At once, that comes from a start with exact
+    eigenvectors, which noise cures; later from round-off, so stop short of it.
+    """
+    layout, first = geometry.layout, replace(limits)
+    A, B = _watched(layout, geometry.scaled(A)), B and geometry.scaled(B)
+    K, X = geometry.dual().scaled(K), start
+    if geometry.metric is not None:
+        X = start = layout.holding(start.local)
+        geometry.stretch(start)
+    for attempt in range(RETRIES + 1):
+        try:
+            pairs = _lobpcg(layout, A, B, K, X, tol, prefix, limits)
+            break
+        except EigensolverError:
+            if attempt == RETRIES:
+                raise
+        if limits.reached > AT_ONCE:
+            limits = replace(first, min_iter=0, max_iter=limits.reached - 2)
+        else:
+            X, limits = _jolted(layout, K, start, attempt), replace(first)
+    geometry.shrink(pairs.vectors)
+    return pairs
 
 
-def shifted(layout: Layout, A: Operator, B: Operator, sigma: float) -> Operator:
-    """A − σB."""
-
-    def apply(X: Block, Y: Block) -> None:
-        with layout.scratch(X.local.shape[1]) as (BX,):
-            A(X, Y)
-            B(X, BX)
-            axpy(Y, -sigma, BX)
-
-    return apply
+def _jolted(layout: Layout, K: Operator, start: Block, seed: int) -> Block:
+    """The noise goes through K, which keeps it off stiff rows."""
+    X = layout.image(K, layout.random(start.local.shape[1], seed))
+    sizes = np.diag(layout.gram(start, start)) / np.diag(layout.gram(X, X))
+    X.local[:] = start.local + JOLT * np.sqrt(sizes) * X.local
+    return X
 
 
 def _watched(layout: Layout, A: Operator) -> Operator:
@@ -112,28 +132,28 @@ def _watched(layout: Layout, A: Operator) -> Operator:
     return apply
 
 
-def _below_spectrum(
-    layout: Layout,
-    A: Operator,
-    B: Operator,
-    K: Operator,
-    start: Block,
-    prefix: str,
-    poll: Callable[[], None],
-) -> float:
-    """A σ for which A − σB is positive definite."""
-    a, b = (symmetric(layout.gram(start, layout.image(C, start))) for C in (A, B))
-    ritz = agreed(layout.comm, lambda: dense.lowest_of_pencil(a, b, len(a), prefix)[0])
-    if len(ritz):
-        margin = max(np.median(ritz) - ritz[0], 0.1 * abs(ritz[0])) or 1.0
-        for attempt in range(12):
-            sigma = float(min(ritz[0], 0.0) - margin * 4**attempt)
-            if not meets_negative_curvature(layout, shifted(layout, A, B, sigma), K, poll):
-                return sigma
-    raise EigensolverError(
-        "no shift makes the pencil definite: G must be positive semidefinite, and on its null "
-        "space H must be positive for the smallest eigenvalues and negative for the largest"
-    )
+def shift_below(
+    geometry: Geometry, A: Operator, K: Operator, start: Block, poll: Callable[[], None]
+) -> float | None:
+    """A σ for which A − σM is positive definite, sought below the Ritz values of ``start``."""
+    layout, M = geometry.layout, geometry.metric
+    assert M is not None
+    if layout.n <= dense.SMALL:
+        a, b = dense.tabulate(layout, A), dense.tabulate(layout, M)
+        return agreed(layout.comm, lambda: dense.shift_below(a, b, start.local.shape[1]))
+    a, b = (symmetric(layout.gram(start, layout.image(C, start))) for C in (A, M))
+    ritz = agreed(layout.comm, lambda: dense.lowest_of_pencil(a, b, len(a), "")[0])
+    if not len(ritz):
+        return None
+    margin = max(np.median(ritz) - ritz[0], abs(ritz[0]) / 10) or 1.0
+    for sigma in min(ritz[0], 0.0) - margin * 4.0 ** np.arange(SHIFTS):
+        definite = shifted(layout, A, M, sigma)
+        _, found = solve_for_noise(
+            Tangent(geometry), definite, 1, [K], max_iter=SHIFT_STEPS, poll=poll
+        )
+        if not found.on_boundary:
+            return float(sigma)
+    return None
 
 
 def _small_pairs(
@@ -169,7 +189,7 @@ class _Limits:
         self.converged |= found >= self.wanted and not self.lifted
         if found >= nev:
             return reasons.CONVERGED_TOL
-        if not shells.attempt(self.poll) or iteration > max_it + 5:
+        if not shells.attempt(self.poll) or iteration > max_it + GRACE:
             return reasons.CONVERGED_USER
         if iteration >= (self.min_iter if self.converged else max_it):
             eps.setTolerances(ANYTHING, max_it)

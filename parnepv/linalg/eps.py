@@ -48,6 +48,11 @@ def has_options(prefix: str) -> bool:
     return any(name.startswith(prefix) for name in PETSc.Options().getAll())
 
 
+def option(prefix: str, name: str, default: float) -> float:
+    """The number that the user gave, for a solver of ours that stands in for an EPS."""
+    return PETSc.Options(prefix).getReal(name, default)
+
+
 def create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: str) -> Any:
     eps = shells.own(SLEPc.EPS().create(shells.comm))
     eps.setOptionsPrefix(prefix)

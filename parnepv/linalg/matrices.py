@@ -11,14 +11,31 @@ import scipy.sparse as sp
 
 from ..runtime.backend import PETSc
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, Comm, together
 from .blocks import Block, Layout
 
 Mat: TypeAlias = Any
+BALANCED = 1e-13  # a row whose entries cancel to this share of their size has the sum zero
+SHORT_ROWS = 15  # entries
+SYMMETRIC = 1e-10  # the relative asymmetry that assembly or a text file can leave
 
 
 def is_assembled(A: Mat | None) -> bool:
     return A is not None and A.getType().endswith(("aij", "dense"))
+
+
+def local_rows_of(A: Any, name: str, comm: Comm, n: int) -> int | None:
+    """This rank's number of rows, if A is a PETSc matrix. It must be n×n, over these ranks."""
+    if not isinstance(A, PETSc.Mat):
+        return None
+    with together(comm):
+        if not A.handle or not A.isAssembled():
+            raise InputError(f"{name} is a PETSc matrix that has not been assembled")
+        if A.getSize() != (n, n):
+            raise InputError(f"{name} has shape {A.getSize()}, where {n, n} is expected")
+        if A.comm.size != comm.size:
+            raise InputError(f"{name} is on {A.comm.size} ranks, and the problem on {comm.size}")
+    return A.getLocalSize()[0]
 
 
 def as_general(A: Mat) -> Mat:
@@ -82,7 +99,7 @@ def set_diagonal(A: Mat, values: Array) -> None:
 
 
 def gershgorin(layout: Layout, A: Mat, sign: float) -> float:
-    """A lower bound on the eigenvalues of sign × A."""
+    """A lower bound on the eigenvalues of sign × A, to the round-off in each row's sum."""
     if A.getType().endswith("dense"):
         sums = np.abs(A.getDenseArray()).sum(axis=1)
     else:
@@ -91,7 +108,23 @@ def gershgorin(layout: Layout, A: Mat, sign: float) -> float:
             np.repeat(np.arange(layout.size), np.diff(indptr)), np.abs(values), layout.size
         )
     d = diagonal(A)
-    return -layout.max(sums - np.abs(d) - sign * d)
+    bounds = sign * d - (sums - np.abs(d))
+    return -layout.max(-np.where(np.abs(bounds) <= BALANCED * sums, 0.0, bounds))
+
+
+def shifted_matrix(A: Mat, sign: float, B: Mat | None, sigma: float) -> Mat:
+    """A new matrix sign × A − σB, where None is the identity."""
+    C = as_general(A).copy()
+    C.scale(sign)
+    C.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    if B is None:
+        C.shift(-sigma)
+        return C
+    B = as_general(B)
+    if B.getType().endswith("dense"):
+        C = C.convert(B.getType())
+    C.axpy(-sigma, B, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return C
 
 
 def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
@@ -99,10 +132,7 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
     if not isinstance(A, PETSc.Mat):
         raise InputError(f"an Evaluation needs {name} as a PETSc matrix, not {type(A).__name__}")
     sizes, columns = X.getSizes()
-    if A.getSizes() != (sizes, sizes):
-        raise InputError(
-            f"{name} has the (local, global) sizes {A.getSizes()}, where {sizes} are expected"
-        )
+    require_sizes(A, name, sizes)
     if columns > 1 and _has_short_rows(A):
         X.setMatMultMethod(X.MatMultType.MAT)
         X.matMult(A, Y)
@@ -116,6 +146,13 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
             Y.restoreColumn(j, y)
 
 
+def require_sizes(A: Mat, name: str, sizes: tuple[int, int]) -> None:
+    if A.getSizes() != (sizes, sizes):
+        raise InputError(
+            f"{name} has the (local, global) sizes {A.getSizes()}, where {sizes} are expected"
+        )
+
+
 def _has_short_rows(A: Mat) -> bool:
     """Whether one sparse-dense product will beat a product for each column. Collective.
 
@@ -124,18 +161,18 @@ def _has_short_rows(A: Mat) -> bool:
     if A.getAttr("short_rows") is None:
         sparse = A.getType() in ("seqaij", "mpiaij")
         entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] if sparse else np.inf
-        A.setAttr("short_rows", entries <= 15 * A.getSize()[0])
+        A.setAttr("short_rows", entries <= SHORT_ROWS * A.getSize()[0])
     return A.getAttr("short_rows")
 
 
 def require_symmetric(layout: Layout, A: Mat, name: str) -> None:
     X = layout.random(2, 0)
     AX = layout.image(lambda X, Y: multiply(A, X, Y), X)
-    if asymmetry(layout, X, AX) > 1e-10:
+    if asymmetry(layout, X, AX) > SYMMETRIC:
         raise InputError(f"{name} is not symmetric")
 
 
-def asymmetry(layout: Layout, X: Block, AX: Block) -> float:
-    """An estimate of ‖A − Aᵀ‖ / ‖A‖ from the image of a block of noise."""
+def asymmetry(layout: Layout, X: Block, AX: Block, norm: float | None = None) -> float:
+    """An estimate of ‖A − Aᵀ‖ / ‖A‖ from the image, of this norm, of a block of noise."""
     S = layout.gram(X, AX)
-    return float(np.linalg.norm(S - S.T) * np.sqrt(layout.n) / (layout.norm(AX) or 1.0))
+    return float(np.linalg.norm(S - S.T) * np.sqrt(layout.n) / (norm or layout.norm(AX) or 1.0))

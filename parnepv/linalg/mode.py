@@ -6,6 +6,7 @@ Rayleigh quotient CG holds a third of the vectors of Davidson or LOBPCG, and her
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from .eps import Eigenpairs, create, on_columns, solve_for
 from .shell import Shells
 
 SMALL_MODE = 200  # the largest number of unknowns for which a matrix is formed
+RESET = 50  # iterations between RQCG's restarts
+PARALLEL = 1e-6  # the squared sine below which two vectors give no reliable combination
+COMBINED = 1e-13  # the relative misfit of a combination that is round-off alone
 
 
 def lowest_mode(
@@ -27,11 +31,12 @@ def lowest_mode(
     start: Block,
     *,
     rtol: float,
+    atol: float,
     prefix: str,
     max_iter: int = 3000,
     poll: Callable[[], None] = lambda: None,
 ) -> Eigenpairs:
-    """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ rtol |θ| ‖X‖.
+    """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ max(rtol |θ|, atol) ‖X‖.
 
     A is first applied to ``start``, which is overwritten.
     """
@@ -40,18 +45,20 @@ def lowest_mode(
         mode = _small_mode(layout, A, start, prefix)
         residual = layout.image(A, mode.vectors)
         axpy(residual, -mode.values[0], mode.vectors)
-        if layout.norm(residual) <= rtol * abs(mode.values[0]):  # a huge entry can spoil LAPACK's
+        tol = max(rtol * abs(mode.values[0]), atol)
+        if layout.norm(residual) <= tol:  # a huge entry can spoil LAPACK's
             return mode
     with Shells(layout.comm, layout.size * columns) as shells:
-        matrix = shells.matrix(_Recycling(layout, A, start))
+        operator = _Recycling(layout, A, start)
+        matrix = shells.matrix(operator)
         if columns > 1:
             layout.trim()  # SLEPc is about to allocate six blocks of its own
         eps = create(shells, SLEPc.EPS.Type.RQCG, [matrix], on_columns(layout, K, columns), prefix)
         eps.setDimensions(1, 1, 1)
-        eps.setRQCGReset(50)
+        eps.setRQCGReset(RESET)
         eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
         eps.setTolerances(rtol, max_iter)
-        eps.setStoppingTest(_until_found, (shells, poll))
+        eps.setStoppingTest(_Stop(shells, poll, operator, atol))
         eps.setInitialSpace([shells.vector(start.flat)])
         solve_for(eps, 1)
         value = eps.getEigenpair(0, shells.vector(start.flat)).real
@@ -76,31 +83,48 @@ class _Recycling:
         y[:] = Y.flat
         self.calls += 1
 
+    def quotient(self) -> float:
+        """The Rayleigh quotient of the iterate."""
+        X, Y = self.pairs[0]
+        xy, xx = total(self.layout.comm, (local_dot(X, Y), local_dot(X, X))).tolist()
+        return xy / xx
+
     def _combine(self, x: Array, work: Array) -> bool:
         """Make the first pair x and its image, if x proves to be a combination of the two."""
         (X, Y), (P, Q), comm = *self.pairs, self.layout.comm
         products = local_dot(X, X), local_dot(X, P), local_dot(P, P), X.flat @ x, P.flat @ x
         xx, xp, pp, u, v = total(comm, products).tolist()
         determinant = xx * pp - xp * xp
-        if determinant <= 1e-6 * xx * pp:
+        if determinant <= PARALLEL * xx * pp:
             return False
         a, b = (pp * u - xp * v) / determinant, (xx * v - xp * u) / determinant
         for old, direction in ((X, P), (Y, Q)):
             old.local[:] *= a
             axpy(old, b, direction)
         np.subtract(X.flat, x, out=work)
-        return self.layout.sum(work @ work) <= 1e-26 * (a * u + b * v)
+        return self.layout.sum(work @ work) <= COMBINED**2 * (a * u + b * v)
 
 
-def _until_found(
-    eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells, poll: Any
-) -> int:
-    reasons = SLEPc.EPS.ConvergedReason
-    if found >= nev:
-        return reasons.CONVERGED_TOL
-    if not shells.attempt(poll):
-        return reasons.CONVERGED_USER
-    return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
+@dataclass
+class _Stop:
+    """SLEPc's test is relative. Near θ = 0 it is loosened to what ``atol`` asks."""
+
+    shells: Shells
+    poll: Callable[[], None]
+    operator: _Recycling
+    atol: float
+    rtol: float = 0.0  # as the options have left it
+
+    def __call__(self, eps: Any, iteration: int, max_it: int, found: int, nev: int) -> int:
+        reasons = SLEPc.EPS.ConvergedReason
+        if found >= nev:
+            return reasons.CONVERGED_TOL
+        if not self.shells.attempt(self.poll):
+            return reasons.CONVERGED_USER
+        self.rtol = self.rtol or eps.getTolerances()[0]
+        size = abs(self.operator.quotient()) or self.atol
+        eps.setTolerances(max(self.rtol, self.atol / size), max_it)
+        return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
 
 
 def _small_mode(layout: Layout, A: Operator, start: Block, prefix: str) -> Eigenpairs:

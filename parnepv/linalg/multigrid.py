@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from ..runtime.backend import PETSc
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, largest
 from .blocks import Block, Layout
-from .matrices import Mat, as_vector, diagonal
+from .matrices import Mat, as_vector, diagonal, multiply
 
 DIRECT = 3000  # the largest n that is factorised
 PRECONDITIONER_PREFIX = "precond_"
@@ -53,25 +53,31 @@ class Inverse:
         return names[self.ksp.getConvergedReason()]
 
 
-def is_definite(layout: Layout, A: Mat, steps: int = 2000) -> bool:
-    """Whether the symmetric A is positive definite, as far as so many steps of CG can tell.
+class Equilibrated:
+    """One application of the preconditioner for A, however its rows are scaled.
 
-    With a definite preconditioner and a random right side, CG cannot converge on an indefinite
-    matrix without meeting negative curvature, and on a singular one its iterates blow up.
+    It is built for the matrix with a unit diagonal, since PETSc's test for zero pivots is absolute.
+    Multigrid must be told the smooth vector. That is the constant, unless rows have been rescaled:
+    then the constant of the equilibrated matrix has less energy. A is overwritten.
     """
-    d = diagonal(A)
-    if layout.max(-d) >= 0:
-        return False
-    b, x = layout.random(1, 0).flat * np.sqrt(d), np.zeros(layout.size)
-    ksp: Any = PETSc.KSP().create(A.comm)
-    ksp.setOperators(A)
-    ksp.setType(PETSc.KSP.Type.CG)
-    ksp.getPC().setType(PETSc.PC.Type.JACOBI)
-    ksp.setTolerances(rtol=1e-10, atol=0.0, divtol=1e10, max_it=steps)
-    with as_vector(A, b) as right, as_vector(A, x) as left:
-        ksp.solve(right, left)
-    reason = ksp.getConvergedReason()
-    ksp.destroy()
-    if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-        return False
-    return layout.sum(x @ b) > 1e-14 * layout.sum(x @ (d * x))
+
+    def __init__(self, layout: Layout, A: Mat) -> None:
+        roots = np.sqrt(diagonal(A))
+        self._scales = 1 / roots
+        with as_vector(A, self._scales) as scales:
+            A.diagonalScale(scales, scales)
+        candidates = layout.holding(np.column_stack([roots, np.ones(layout.size)]))
+        candidates.local[:] /= np.sqrt(np.diag(layout.gram(candidates, candidates)))
+        energies = np.diag(layout.gram(candidates, layout.image(partial(multiply, A), candidates)))
+        smooth = A.createVecRight()
+        smooth.array_w[:] = candidates.local[:, np.argmin(energies)]
+        A.setNearNullSpace(PETSc.NullSpace().create(vectors=[smooth], comm=A.comm))
+        self._inverse = Inverse(A, PRECONDITIONER_PREFIX)
+        image = np.empty(layout.size)
+        solved = self._inverse.solve(layout.noise, image)
+        self.works = solved and not largest(layout.comm, not np.isfinite(image).all())
+
+    def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
+        for r, z in zip(R.local.T, Z.local.T, strict=True):
+            self._inverse.solve(r * self._scales, z)
+            z *= self._scales

@@ -1,7 +1,8 @@
-"""The lowest eigenvalue in the complement of a subspace, for blocks that SLEPc cannot hold.
+"""The lowest eigenvalue in a tangent space, where SLEPc cannot serve: in single precision, and
+with a metric that may be semidefinite.
 
 Each step minimises the Rayleigh quotient over the iterate X, its preconditioned residual W and the
-last step P (Knyazev's LOPCG). It holds six blocks and applies the operator once.
+last step P (Knyazev's LOPCG). It holds these three with their images, and applies A once.
 """
 
 from __future__ import annotations
@@ -12,62 +13,93 @@ import numpy as np
 
 from ..runtime.parallel import Array, agreed, total
 from .blocks import Block, Layout, Operator, axpy, pieces
-from .eps import Eigenpairs, EigensolverError
+from .eps import Eigenpairs
+from .geometry import Tangent
 
-MAX_ITER = 200
 DEPENDENT = 1e-4  # a combination of the three with a smaller squared norm is mostly round-off
+SHIFTS = 30  # tries, each four times further, to get below the Ritz values
 
 
 def lowest_by_descent(
-    layout: Layout,
+    space: Tangent,
     A: Operator,
     K: Operator,
-    project: Callable[[Block], object],
     X: Block,
     *,
     rtol: float,
+    atol: float,
+    max_iter: int,
     poll: Callable[[], None],
 ) -> Eigenpairs:
-    """Turn X, of norm 1, into a mode with ‖P(A X − θ X)‖ ≤ rtol |θ|. K must project."""
-    with layout.scratch(X.local.shape[1], 5) as (W, P, AX, AW, AP):
+    """Turn X, of length 1, into a mode with ‖P(A X − θ M X)‖ ≤ max(rtol |θ|, atol).
+
+    K must project. A value that is not ``converged`` is still an upper bound.
+    """
+    geometry, layout, metric = space.geometry, space.geometry.layout, space.geometry.metric
+    with layout.scratch(X.local.shape[1], 5 if metric is None else 8) as (W, P, *images):
+        trios = [[X, W, P], images[:3], images[3:]][: 2 if metric is None else 3]
+        AX, AW, _ = trios[1]
+        MX, MW, _ = trios[0 if metric is None else 2]
         A(X, AX)
-        theta, blocks = layout.dot(X, AX), [X, W, P, AX, AW, AP]
-        P.local[:] = AP.local[:] = 0.0
-        for iteration in range(MAX_ITER):
+        if metric is not None:
+            metric(X, MX)
+        for trio in trios:
+            trio[2].local[:] = 0.0
+        theta, understated = layout.dot(X, AX), 1.0
+        for iteration in range(max_iter):
             poll()
             residual = AW  # which is free until W is known
             residual.local[:] = AX.local
-            axpy(residual, -theta, X)
-            project(residual)
-            if layout.norm(residual) <= rtol * abs(theta):
-                return Eigenpairs(np.array([theta]), X, iteration)
+            axpy(residual, -theta, MX)
+            space.project_residual(residual)
+            rough, tol = geometry.rough_norm(residual), max(rtol * abs(theta), atol)
+            if understated * rough <= tol:
+                norm = rough if metric is None else geometry.norm(residual)
+                if norm <= tol:
+                    return Eigenpairs(np.array([theta]), X, iteration)
+                understated = norm / rough
             K(residual, W)
             A(W, AW)
-            theta, weights = _best_combination(layout, blocks)
-            _combine(weights, X, W, P)
-            _combine(weights, AX, AW, AP)
-    raise EigensolverError(f"the Rayleigh quotient did not settle in {MAX_ITER} iterations")
+            if metric is not None:
+                metric(W, MW)
+            lower = _best_combination(layout, trios, abs(theta) + atol)
+            if lower is None:
+                break
+            theta, weights = lower
+            for trio in trios:
+                _combine(weights, *trio)
+    return Eigenpairs(np.array([theta]), X, max_iter, converged=False)
 
 
-def _best_combination(layout: Layout, blocks: list[Block]) -> tuple[float, Array]:
+def _best_combination(
+    layout: Layout, trios: list[list[Block]], size: float
+) -> tuple[float, Array] | None:
+    """The lowest Ritz pair, or None if the quotient has no lower bound."""
+    under_metric = trios[2] if len(trios) > 2 else trios[0]
     pairs = [(i, offset + j) for offset in (0, 3) for i in range(3) for j in range(i, 3)]
-    products, flats = np.zeros((3, 6)), [block.flat for block in blocks]
-    for piece in pieces(blocks[0]):
-        parts = [flat[piece] for flat in flats]
+    vectors = [block.flat for block in trios[0]]
+    products, images = np.zeros((3, 6)), [block.flat for block in (*under_metric, *trios[1])]
+    for piece in pieces(trios[0][0]):
         for i, j in pairs:
-            products[i, j] += parts[i].dot(parts[j])
-    overlaps, images = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
+            products[i, j] += vectors[i][piece].dot(images[j][piece])
+    M, A = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
+    return agreed(layout.comm, lambda: _lowest_of_three(A, M, size))
 
-    def solve() -> tuple[float, Array]:
-        norms = np.sqrt(np.diag(overlaps))
+
+def _lowest_of_three(A: Array, M: Array, size: float) -> tuple[float, Array] | None:
+    """By the largest eigenvalue of M relative to a definite A + τM, so that M may be singular."""
+    for tau in 2 * size * 4.0 ** np.arange(SHIFTS):
+        definite = A + tau * M
+        norms = np.sqrt(np.abs(np.diag(definite)))
         norms[norms == 0] = 1.0
-        squares, U = np.linalg.eigh(overlaps / np.outer(norms, norms))
-        kept = squares > DEPENDENT
-        basis = U[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
-        values, vectors = np.linalg.eigh(basis.T @ images @ basis)
-        return float(values[0]), basis @ vectors[:, 0]
-
-    return agreed(layout.comm, solve)
+        squares, U = np.linalg.eigh(definite / np.outer(norms, norms))
+        if squares[0] >= -DEPENDENT:
+            kept = squares > DEPENDENT
+            basis = U[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
+            values, vectors = np.linalg.eigh(basis.T @ M @ basis)
+            weights = basis @ vectors[:, -1] / np.sqrt(values[-1])
+            return float(weights @ A @ weights), weights
+    return None
 
 
 def _combine(weights: Array, X: Block, W: Block, P: Block) -> None:

@@ -1,7 +1,8 @@
 """The paper's Newton equation L_F(X, ΔX) = −F(X), for ΔX = (ΔV, ΔΛ).
 
 A pair is one flat array: this rank's rows of the n×k block, then the k×k block, which every rank
-holds and the inner product counts once.
+holds and the inner product counts once. The rows are in the geometry's plain coordinates, so that
+the Frobenius norm of a pair is the rough one.
 """
 
 from __future__ import annotations
@@ -16,59 +17,81 @@ from .iterate import Iterate
 
 class Bordered:
     def __init__(self, x: Iterate, K: Operator | None = None, shift: float = 0.0) -> None:
-        """``shift`` × ΔV is added to the upper block of the derivative."""
-        self.x, self.K, self.shift, self.layout = x, K, shift, x.layout
+        """``shift`` × M ΔV is added to the upper block of the derivative."""
+        self.x, self.K, self.shift, self.layout, self.geometry = x, K, shift, x.layout, x.geometry
         self.inner = Frobenius(x.layout.comm, x.k**2)
 
-    def join(self, top: Block, bottom: Array) -> Array:
-        return np.concatenate([top.flat, bottom.ravel()])
+    def of_residual(self, R: Block, bottom: Array) -> Array:
+        with self.layout.scratch(self.x.k) as (top,):
+            top.local[:] = R.local
+            return self._residual_pair(top, bottom)
 
-    def split(self, pair: Array, top: Block) -> Array:
-        """Copy the upper block into ``top``, and return the lower."""
+    def direction(self, pair: Array, E: Block) -> Array:
+        """Write the upper block into E, and return the lower."""
+        bottom = self._split(pair, E)
+        self.geometry.shrink(E)
+        return bottom
+
+    def residual(self, pair: Array, R: Block) -> Array:
+        """The same for a pair that is a residual."""
+        bottom = self._split(pair, R)
+        self.geometry.stretch(R)
+        return bottom
+
+    def _split(self, pair: Array, top: Block) -> Array:
         k = self.x.k
         top.flat[:] = pair[: -k * k]
         return pair[-k * k :].reshape(k, k)
+
+    def _residual_pair(self, R: Block, bottom: Array) -> Array:
+        self.geometry.shrink(R)
+        return np.concatenate([R.flat, bottom.ravel()])
+
+    def _direction_pair(self, E: Block, bottom: Array) -> Array:
+        self.geometry.stretch(E)
+        return np.concatenate([E.flat, bottom.ravel()])
 
     def derivative(self, pair: Array) -> Array:
         """L_F(X, ΔX)."""
         x = self.x
         with self.layout.scratch(x.k, 2) as (dV, Y):
-            dLambda = self.split(pair, dV)
+            dLambda = self.direction(pair, dV)
             x.linearized(dV, Y)
             add_product(Y, x.GV, -dLambda)
             if self.shift:
-                axpy(Y, self.shift, dV)
-            return self.join(Y, -2 * symmetric(self.layout.gram(x.V, dV)))
+                axpy(Y, self.shift, self.geometry.image(dV))
+            return self._residual_pair(Y, -2 * symmetric(self.geometry.gram(x.MV, dV)))
 
     def adjoint(self, pair: Array) -> Array:
         """L_F*(X, ·)."""
         x = self.x
         with self.layout.scratch(x.k, 2) as (Z, Y):
-            S = self.split(pair, Z)
+            S = self.direction(pair, Z)
             x.linearized_adjoint(Z, Y)
             if self.shift:
-                axpy(Y, self.shift, Z)
-            add_product(Y, x.V, -2 * symmetric(S))
-            return self.join(Y, -self.layout.gram(x.GV, Z))
+                axpy(Y, self.shift, self.geometry.image(Z))
+            add_product(Y, x.MV, -2 * symmetric(S))
+            return self._residual_pair(Y, -self.geometry.gram(x.GV, Z))
 
     def precondition(self, pair: Array) -> Array:
         """(R₁, R₂) ↦ ΔΛ = −(VᵀGV)⁻¹VᵀR₁ and ΔV = P K (R₁ + G V ΔΛ) − ½ V sym R₂."""
-        x = self.x
+        x, gram = self.x, self.geometry.gram
         assert self.K is not None
         with self.layout.scratch(x.k, 2) as (R1, dV):
-            R2 = self.split(pair, R1)
-            dLambda = -x.VGV_inverse @ self.layout.gram(x.V, R1)
+            R2 = self.residual(pair, R1)
+            dLambda = -x.VGV_inverse @ gram(x.V, R1)
             add_product(R1, x.GV, dLambda)
             self.K(R1, dV)
-            add_product(dV, x.V, -self.layout.gram(x.V, dV) - symmetric(R2) / 2)
-            return self.join(dV, dLambda)
+            add_product(dV, x.V, -gram(x.MV, dV) - symmetric(R2) / 2)
+            return self._direction_pair(dV, dLambda)
 
     def precondition_adjoint(self, pair: Array) -> Array:
-        x = self.x
+        x, gram = self.x, self.geometry.gram
         assert self.K is not None
         with self.layout.scratch(x.k, 2) as (Z, Y):
-            S = self.split(pair, Z)
-            C = x.project(Z)
+            S = self.residual(pair, Z)
+            C = gram(x.V, Z)
+            add_product(Z, x.MV, -C)
             self.K(Z, Y)
-            add_product(Y, x.V, -x.VGV_inverse @ (self.layout.gram(x.GV, Y) + S))
-            return self.join(Y, -symmetric(C) / 2)
+            add_product(Y, x.V, -x.VGV_inverse @ (gram(x.GV, Y) + S))
+            return self._direction_pair(Y, -symmetric(C) / 2)

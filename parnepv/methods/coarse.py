@@ -13,6 +13,7 @@ import numpy as np
 from ..result import Reason
 from ..runtime.backend import logged
 from .iterate import Iterate
+from .points import iterate_in_span
 from .run import Halt, Run
 from .trust_region import TrustRegionState, trust_region
 
@@ -47,7 +48,7 @@ def _coarse_solution(run: Run, x: Iterate) -> tuple[Iterate, int] | None:
     W, V = problem.layout.block(x.k), x.layout.block(x.k)
     restrict(x.V, W)
     try:
-        coarse.stand_at(Iterate(problem, problem.layout.orthonormalized(W)))
+        coarse.stand_at(iterate_in_span(problem, W))
         approach(coarse)
         trust_region(coarse)
     except np.linalg.LinAlgError:
@@ -57,4 +58,4 @@ def _coarse_solution(run: Run, x: Iterate) -> tuple[Iterate, int] | None:
             raise
     prolong(coarse.current.V, V)
     inner = sum(step.inner for step in coarse.history) * problem.n / run.problem.n
-    return Iterate(run.problem, x.layout.orthonormalized(V)), round(inner)
+    return iterate_in_span(run.problem, V), round(inner)

@@ -16,10 +16,11 @@ from .run import Halt, Run
 from .scf import scf
 from .state import State
 from .switching import be_more_patient, switching
+from .symmetry import is_definite, is_symmetric
 from .trust_region import TrustRegionState, trust_region
-from .verification import is_symmetric
 
 _UNUSED = ("scf_steps", "switch_tol", "inner", "restart", "level_shift", "diis", "finish")
+ORTHONORMAL = 1e-13  # a larger defect would show in the Ritz basis
 ATTEMPTS = 5  # since the turn to the returned basis can lift the residual by round-off
 
 
@@ -83,14 +84,14 @@ def begin_again(run: Run, swaps: int, swapped: bool) -> None:
 
 
 def _has_energy(run: Run, x: Iterate) -> bool:
-    if x.generalized or x.problem.line_search:
+    if x.problem.line_search or not is_definite(run, x):
         return False
-    return run.energy_scale is not None or is_symmetric(x)
+    return run.energy_scale is not None or is_symmetric(x) is not False
 
 
 def finished(x: Iterate) -> Iterate:
     """x in the basis that is returned: the problem's own, or the one that diagonalises Λ."""
-    if np.abs(x.defect).max() > 1e-13:
+    if np.abs(x.defect).max() > ORTHONORMAL:
         x = x.rotated(np.eye(x.k))
     Q = x.evaluation.rotation()
     return x.rotated(x.ritz[1] if Q is None else Q)

@@ -1,14 +1,14 @@
 """Pulay's DIIS: the mix Σ cᵢ H(Vᵢ), Σ cᵢ = 1, whose error ‖Σ cᵢ Rᵢ Vᵢᵀ‖ is least.
 
 Rᵢ Vᵢᵀ does not depend on the basis of span Vᵢ, and is never formed: the product of two of them is
-tr(RᵢᵀRⱼ · VⱼᵀVᵢ).
+tr(RᵢᵀRⱼ · VⱼᵀVᵢ), with the geometry's weights and metric in between.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.blocks import Block, Operator, axpy
+from ..linalg.blocks import Block, Operator, axpy, local_gram
 from ..runtime.parallel import Array, agreed, total
 from .iterate import Iterate
 
@@ -25,7 +25,8 @@ class Diis:
         """Take in x, and return the mixed H, and G if there is one."""
         dropped = max(len(self.iterates) + 1 - self.depth, 0)
         self.iterates = [*self.iterates[dropped:], x]
-        local = [(y.R.local.T @ x.R.local, y.V.local.T @ x.V.local) for y in self.iterates]
+        weighed = x.layout.image(x.geometry.jacobi, x.R)
+        local = [(local_gram(y.R, weighed), local_gram(y.V, x.MV)) for y in self.iterates]
         self.products = np.pad(self.products[dropped:, dropped:], (0, 1))
         row = total(x.layout.comm, local).prod(axis=1).sum(axis=(1, 2))
         self.products[-1] = self.products[:, -1] = row

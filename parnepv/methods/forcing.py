@@ -23,7 +23,7 @@ def choice_2(residual: float, previous: float, eta: float = 0.0) -> float:
 
 def bounded(eta: float, residual: float, tol: float) -> float:
     """Ask no more than the tolerance needs: beyond it lies the singular Jacobian's round-off."""
-    return min(max(eta, 0.5 * tol / residual, TIGHTEST), LOOSEST)
+    return min(max(eta, 0.5 * tol / (residual or tol or 1.0), TIGHTEST), LOOSEST)
 
 
 def _safeguarded(eta: float, floor: float) -> float:

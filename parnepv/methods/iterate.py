@@ -1,16 +1,20 @@
-"""A point X = (V, Λ), with F(X) and the derivative of its first block."""
+"""A point X = (V, Λ), with F(X), the derivative of its first block, and its tangent space.
+
+The methods see two pictures of it. Newton's method works on V, Λ and R as they are. Descent and
+verification work in the ``tangent`` space, on the ``gradient`` and the ``hessian``, in the units
+of the eigenvalues. Here the two are the same; ``pencil.py`` has the case in which they are not.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.linalg
 
-from ..evaluation import Evaluation
 from ..linalg.blocks import (
     EPS,
     Block,
@@ -18,37 +22,24 @@ from ..linalg.blocks import (
     add_product,
     add_scaled_columns,
     axpy,
-    multiply_in_place,
+    negated,
     symmetric,
 )
-from ..linalg.eigen import negated
+from ..linalg.geometry import Geometry, Tangent, row_squares
+from ..linalg.matrices import Mat
 from ..linalg.single import SingleLayout
 from ..problem import Problem
 from ..runtime.backend import logged
-from ..runtime.errors import InputError, NotFiniteError
-from ..runtime.parallel import Array, agreed, largest, total
+from ..runtime.errors import NotFiniteError
+from ..runtime.parallel import Array, agreed, largest
+from . import differences
+from .counting import Counted, evaluate
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
-DIAGONAL = 1e-13  # relative; a hundredth of what verification counts as zero
-DIFFERENCE_STEP = 4e-6  # near ε^⅓, where a central difference has its least error, 10⁻¹⁰ ‖H‖
-
-
-def evaluate(problem: Problem, V: Block) -> Evaluation:
-    evaluation = problem.evaluate(V)
-    if not isinstance(evaluation, Evaluation):
-        raise InputError(f"evaluate(V) must return an Evaluation, not {type(evaluation).__name__}")
-    return evaluation
-
-
-def operators(evaluation: Evaluation) -> list[Operator]:
-    """H(V), and G(V) if there is one."""
-    both: list[Operator] = [evaluation.apply, evaluation.apply_G]
-    return both[: 1 + evaluation.offers("apply_G")]
-
-
-def random_iterate(problem: Problem, *key: int) -> Iterate:
-    layout = problem.layout
-    return Iterate(problem, layout.orthonormalized(layout.random(problem.k, *key, 7)))
+DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
+ROUND_OFF = 1e4 * EPS  # of the scale: ten times the loosest default tolerance
+UNRELATED = 1e-2  # a residual above this share of the scale says that the scale may be too small
+LEAST_ROW = 1e-3  # the share of H's least row that a scale has at least
 
 
 @dataclass
@@ -58,53 +49,108 @@ class Neighbourhood:
     travelled: float = 0.0
 
 
+@dataclass(frozen=True)
+class Term:
+    """A matrix in R that depends on V: its methods in an evaluation, and its right factor."""
+
+    apply: str
+    derivative: str
+    adjoint: str
+    factor: Array | None = None
+
+    def add(self, Y: Block, weight: float, X: Block) -> None:
+        """Y += weight × X × factor."""
+        if self.factor is None:
+            axpy(Y, weight, X)
+        else:
+            add_product(Y, X, weight * self.factor)
+
+
 class Iterate:
-    """V, Λ and R = H(V) V − G(V) V Λ. With no Λ given, it is the one that makes VᵀR zero."""
+    """V, Λ and R = H(V) V − M V Λ. With no Λ given, it is the one that makes VᵀR zero."""
+
+    energy_is_promised = True
+    """Whether a given energy must have a multiple of ``gradient`` as its own."""
+
+    extremal = True
+    """Whether the tangent space has a metric in which V is orthonormal."""
 
     @logged("Evaluate")
-    def __init__(self, problem: Problem, V: Block, Lambda: Array | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        geometry: Geometry,
+        evaluation: Counted,
+        V: Block,
+        Lambda: Array | None = None,
+    ) -> None:
         self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
         self.sign = 1.0 if problem.which == "smallest" else -1.0
-        self.evaluation, self.neighbourhood = evaluate(problem, V), Neighbourhood()
-        self.generalized = self.evaluation.offers("apply_G")
-        self.R = self.layout.image(self.evaluation.apply, V)
-        self.GV = self.layout.image(self.evaluation.apply_G, V) if self.generalized else V
-        self.VHV = symmetric(self.layout.gram(V, self.R))
-        self.VGV = symmetric(self.layout.gram(V, self.GV))
+        self.geometry, self.evaluation, self.neighbourhood = geometry, evaluation, Neighbourhood()
+        self.difference_step: float | None = None
+        self.R = self.layout.image(evaluation.apply, V)
+        self.MV = geometry.image(V)
+        self.VHV = symmetric(geometry.gram(V, self.R))
+        self.VMV = symmetric(geometry.gram(V, self.MV))
+        self.GV, self.VGV = self._right_side()
         self.Lambda = self._quotient() if Lambda is None else Lambda
         add_product(self.R, self.GV, -self.Lambda)
-        self.defect = np.eye(self.k) - (self.layout.gram(V, V) if self.generalized else self.VGV)
-        self.error = self.layout.norm(self.R)
-        self.residual = math.hypot(self.error, *self.defect.ravel())
+        self.defect = np.eye(self.k) - self.VMV
+        self.error = geometry.norm(self.R)
+        self.residual = math.hypot(self.error, np.linalg.norm(self.defect))
+
+    def _right_side(self) -> tuple[Block, Array]:
+        """G V and VᵀGV, where G is the matrix beside Λ."""
+        return self.MV, self.VMV
 
     def _quotient(self) -> Array:
-        return self.VGV_inverse @ self.VHV if self.generalized else self.VHV
+        return self.VHV
+
+    def at(self, V: Block, Lambda: Array | None = None) -> Iterate:
+        """Another iterate of the same problem."""
+        return type(self)(self.problem, self.geometry, evaluate(self.problem, V), V, Lambda)
+
+    def at_eigenvectors(self, V: Block, values: Array) -> Iterate:
+        """The iterate after a plain SCF step, with the old H's eigenvalues as in the paper."""
+        return self.at(V, np.diag(values))
+
+    # The matrices.
+
+    @property
+    def G(self) -> Operator | None:
+        """The matrix beside Λ, or None for the identity."""
+        return self.geometry.metric
+
+    def beside_lambda(self, evaluation: Counted, X: Block) -> Block:
+        """That matrix of any evaluation, times X."""
+        return self.geometry.image(X)
+
+    def matrix_G(self) -> Mat | None:
+        mass = self.problem._mass
+        return None if mass is None else mass.matrix
+
+    @property
+    def operators(self) -> list[Operator]:
+        """Those that the problem evaluates."""
+        return [self.evaluation.apply]
+
+    def pencil_of(self, operators: Sequence[Operator]) -> tuple[Operator, Geometry]:
+        """The eigenproblem that these stand for, in place of ``operators``."""
+        return self.oriented(operators[0]), self.geometry
+
+    def oriented(self, A: Operator) -> Operator:
+        """A with the sign that puts the wanted end of the spectrum lowest."""
+        return A if self.sign > 0 else negated(A)
 
     @cached_property
     def VGV_inverse(self) -> Array:
-        return agreed(self.layout.comm, lambda: np.linalg.pinv(self.VGV, 1e-14, hermitian=True))
-
-    @property
-    def mass(self) -> float:
-        """The size of G on span V, which turns a residual into the units of Λ."""
-        return float(abs(np.trace(self.VGV))) / self.k or 1.0
+        return agreed(self.layout.comm, lambda: np.linalg.pinv(self.VGV, 50 * EPS, hermitian=True))
 
     @cached_property
     def ritz(self) -> tuple[Array, Array]:
         """The eigenvalues, the wanted end first, and Q that makes QᵀΛQ diagonal or triangular."""
-        return agreed(self.layout.comm, self._ritz)
-
-    def _ritz(self) -> tuple[Array, Array]:
-        if not self.generalized:
-            values, Q = np.linalg.eigh(self.sign * self.VHV)
-            return self.sign * values, Q
-        try:
-            values, C = scipy.linalg.eigh(self.sign * self.VHV, self.VGV)
-        except np.linalg.LinAlgError:
-            values, C = np.linalg.eig(self.sign * self.Lambda)
-            order = np.argsort(values.real)
-            values, C = values[order].real, C[:, order].real + C[:, order].imag
-        return self.sign * values, np.linalg.qr(C)[0]
+        values, Q = self.geometry.ritz(self.sign * self.VHV)
+        return self.sign * values, Q
 
     @cached_property
     def energy(self) -> float | None:
@@ -117,135 +163,222 @@ class Iterate:
             raise NotFiniteError("the energy is not finite (NaN or inf)")
         return agreed(self.layout.comm, lambda: value)
 
+    # Round-off.
+
     @cached_property
     def scale(self) -> float:
-        """The size of the terms that cancel in R, so that round-off leaves about ε × scale.
+        """The size of the terms that cancel in R, so that round-off leaves about ε × scale."""
+        scale = self._cancelling(self.geometry, self.V, self.Lambda)
+        if self.error >= UNRELATED * scale:
+            scale += self._least_scale()
+        return scale
 
-        It is the effect of H and G on noise that is as large as V in each row: a huge potential
-        where V vanishes does not count.
-        """
-        layout, V, sizes = self.layout, self.V.local, []
-        with layout.scratch(1, 2) as (Z, Y):
-            Z.flat[:] = layout.noise * np.sqrt(np.einsum("ij,ij->i", V, V))
-            for apply in self.operators:
-                apply(Z, Y)
-                sizes.append(Y.flat @ Y.flat)
-        H, *G = np.sqrt(total(layout.comm, sizes))
-        scale = H + np.linalg.norm(self.Lambda) * (G[0] / math.sqrt(self.k) if G else 1.0)
-        return float(scale + self._least_scale() if self.error >= 1e-2 * scale else scale)
+    def _cancelling(self, geometry: Geometry, V: Block, Lambda: Array) -> float:
+        """The effect of H and G on noise that is as large as V in each row: a huge potential
+        where V vanishes does not count."""
+        with self.layout.scratch(1, 2) as (Z, Y):
+            Z.local[:, 0] = self.layout.noise * np.sqrt(row_squares(V))
+            self.evaluation.apply(Z, Y)
+            of_H, of_G = geometry.rough_norm(Y), 1.0
+            if self.G is not None:
+                self.G(Z, Y)
+                of_G = geometry.rough_norm(Y) / math.sqrt(self.k)
+        growth = geometry.amplification
+        if geometry.metric is not None:  # Λ inherits the round-off of V's own large entries
+            growth = max(growth, geometry.rough_length(V) / math.sqrt(self.k))
+        return float(growth * (of_H + np.linalg.norm(Lambda) * of_G))
 
     def _least_scale(self) -> float:
         """For an H that vanishes along with R where V lives: its response, and its least row."""
-        layout = self.layout
-        E = layout.random(self.k, 0)
+        layout, geometry = self.layout, self.geometry
+        E, Y = layout.random(self.k, 0), layout.block(self.k)
         E.local[:] *= self.V.local * math.sqrt(layout.n)
-        rows = layout.image(self.evaluation.apply, layout.holding(layout.noise[:, None])).flat
-        least = -layout.max(-np.abs(rows[rows != 0]))
-        return layout.norm(layout.image(self.response, E)) + (least < math.inf and 1e-3 * least)
+        self.response(E, Y, differences.DEFAULT_STEP)
+        H = geometry.scaled(self.evaluation.apply)
+        rows = np.abs(layout.image(H, layout.holding(layout.noise[:, None])).local)
+        least = -layout.max(-rows[rows != 0])
+        return geometry.rough_norm(Y) + (LEAST_ROW * least if least < math.inf else 0.0)
+
+    @cached_property
+    def defect_scale(self) -> float:
+        """The size of the terms that cancel in I − VᵀMV."""
+        if self.geometry.metric is None:
+            return math.sqrt(self.k)
+        return max(self.geometry.rough_length(self.V) ** 2, self.k) / math.sqrt(self.k)
 
     @property
     def at_round_off(self) -> bool:
         """Whether round-off could be all that is left of R."""
-        return self.error <= 1e4 * EPS * self.scale
+        return self.error <= ROUND_OFF * self.scale
+
+    # The tangent space.
 
     @property
-    def operators(self) -> list[Operator]:
-        return operators(self.evaluation)
+    def constraint(self) -> Tangent:
+        """The changes of V that keep it orthonormal and are no mere rotations."""
+        return Tangent(self.geometry, self.V, self.MV)
 
-    def oriented(self, A: Operator) -> Operator:
-        """A with the sign that puts the wanted end of the spectrum lowest."""
-        return A if self.sign > 0 else negated(A)
+    @property
+    def tangent(self) -> Tangent:
+        return self.constraint
 
-    def project(self, X: Block) -> Array:
-        """X ← (I − VVᵀ) X."""
-        return self.layout.project(X, self.V)
+    @property
+    def gradient(self) -> Block:
+        return self.R
+
+    def hessian(self, E: Block, Y: Block) -> None:
+        """Y = 𝒥E, once projected."""
+        self.linearized(E, Y)
+
+    def hessian_response(self, E: Block, Y: Block, step: float | None = None) -> None:
+        """The part of ``hessian`` that comes from the matrices' dependence on V."""
+        self.response(E, Y, step)
+
+    def displacement(self, E: Block) -> Block:
+        """The change of V for a tangent direction."""
+        return E
+
+    def slope(self, S: Block, N: Array) -> float:
+        """Of the energy along the displacement S, up to its scale, if this is (V + tS) N."""
+        return float((self.geometry.gram(S, self.R) * N).sum())
+
+    @property
+    def levels(self) -> Array:
+        """The eigenvalue that belongs to each column of a tangent direction."""
+        return np.diag(self.Lambda)
+
+    @property
+    def level_error(self) -> float:
+        """``error`` in the units of the eigenvalues."""
+        return self.error
+
+    @property
+    def level_scale(self) -> float:
+        """``scale`` in the units of the eigenvalues."""
+        return self.scale
+
+    def roughly(self, tol: float) -> float:
+        """The rough norm of the gradient at which ``error`` would be ``tol``."""
+        geometry = self.tangent.geometry
+        if geometry.metric is None:
+            return tol
+        if not self.error:
+            return tol * self.level_scale / (self.scale or 1.0) / geometry.amplification
+        return tol * geometry.rough_norm(self.gradient) / self.error
+
+    def without_metric(self) -> tuple[Tangent, float]:
+        """The tangent space with a definite metric, for one whose own vanishes on all of it; and
+        the factor that takes the units of the eigenvalues to those of that metric."""
+        return Tangent(Geometry(self.layout), self.tangent.V, self.tangent.MV), 1.0
+
+    # Other iterates.
 
     def moved(self, S: Block, t: float = 1.0, length: float = math.inf) -> tuple[Iterate, Array]:
         """The iterate at the orthonormal block (V + tS) N, and N.
 
         N also turns the columns to this iterate's Ritz basis. That keeps Λ nearly diagonal, so
-        that each column can be preconditioned with its own shift. ``length`` is ‖tS‖, if known.
+        that each column can be preconditioned with its own shift. ``length`` is that of tS.
         """
-        V = self.layout.block(self.k)
-        for new, old, step in zip(V.local.T, self.V.local.T, S.local.T, strict=True):
-            np.multiply(step, t, out=new, dtype=float)
-            new += old
-        N = self.layout.normalizer(V) @ self.ritz[1]
-        multiply_in_place(V, N)
+        V, N = self._retracted(S, t)
         return self._reached(V, length), N
+
+    def _retracted(self, S: Block, t: float) -> tuple[Block, Array]:
+        return self.geometry.retract(self.V, S, t, self.ritz[1])
 
     def chord(self, y: Iterate) -> tuple[Block, Array]:
         """The shortest S that leads to y's subspace, and N with (V + S) N = y.V."""
-        overlap = self.layout.gram(y.V, self.GV)
-        U, _, Wt = agreed(self.layout.comm, lambda: np.linalg.svd(overlap))
-        S = self.layout.product(y.V, U @ Wt)
+        Q = self.geometry.polar(self.geometry.gram(y.V, self.GV))
+        S = self.layout.product(y.V, Q)
         axpy(S, -1.0, self.V)
-        return S, (U @ Wt).T
-
-    def slope(self, S: Block, N: Array) -> float:
-        """Of the energy along S, up to its scale, if this iterate is (V + tS) N."""
-        return float((self.layout.gram(S, self.R) * N).sum())
+        return S, Q.T
 
     def rotated(self, Q: Array) -> Iterate:
         """The iterate at V Q, made orthonormal, for an orthogonal Q."""
-        N = self.layout.inverse_root(Q.T @ (np.eye(self.k) - self.defect) @ Q)
+        N = self.geometry.inverse_root(Q.T @ self.VMV @ Q)
         return self._reached(self.layout.product(self.V, Q @ N), 0.0)
 
     def _reached(self, V: Block, length: float) -> Iterate:
-        y = Iterate(self.problem, V)
+        y = self.at(V)
+        y.difference_step = self.difference_step
         if self.neighbourhood.travelled + length < NEARBY:
             y.neighbourhood = self.neighbourhood
             y.neighbourhood.travelled += length
         return y
 
     @property
-    def exact(self) -> bool:
-        """Whether no derivative has to come from finite differences."""
-        names = ("derivative", "derivative_G")[: 1 + self.generalized]
-        return all(map(self.evaluation.offers, names))
-
-    @property
     def has_single(self) -> bool:
         names = ("single", "derivative", "precondition")
-        return not self.generalized and all(map(self.evaluation.offers, names))
+        return self.G is None and all(map(self.evaluation.offers, names))
 
     def in_single(self) -> Iterate:
         """This point for linear algebra in single precision. Its R stays as it is."""
         rough = copy.copy(self)
         rough.layout = SingleLayout(self.layout, self.k)
-        rough.V = rough.GV = rough.layout.holding(self.V.local)
+        rough.geometry, rough._is_diagonal = Geometry(rough.layout), self._is_diagonal
+        rough.V = rough.MV = rough.GV = rough.layout.holding(self.V.local)
         rough.evaluation = self.evaluation.single(rough.V)
         return rough
 
+    # Derivatives.
+
+    @property
+    def terms(self) -> list[Term]:
+        return [Term("apply", "derivative", "adjoint")]
+
+    @property
+    def given_terms(self) -> list[Term]:
+        """Those whose derivatives the problem gives."""
+        return [term for term in self.terms if self.evaluation.offers(term.derivative)]
+
+    @property
+    def differenced_terms(self) -> list[Term]:
+        return [term for term in self.terms if not self.evaluation.offers(term.derivative)]
+
     @property
     def has_adjoint(self) -> bool:
-        return all(map(self.evaluation.offers, ("adjoint", "adjoint_G")[: 1 + self.generalized]))
+        return all(self.evaluation.offers(term.adjoint) for term in self.terms)
 
-    def response(self, E: Block, Y: Block) -> None:
-        """Y = L_H(V, E) V − L_G(V, E) V Λ."""
-        if not self.exact:
-            self.difference(E, Y)
-            return
-        self.evaluation.derivative(E, Y)
-        if self.generalized:
+    @cached_property
+    def difference_error(self) -> float:
+        """Of ``hessian`` on a direction of length 1. Asking for it also chooses the step anew."""
+        if not self.differenced_terms:
+            return 0.0
+        size = float(np.linalg.norm(self.levels))
+        self.difference_step, error = differences.best_step(
+            self.tangent, self.k, self.hessian_response, self.level_scale, size
+        )
+        return error
+
+    def response(self, E: Block, Y: Block, step: float | None = None) -> None:
+        """Y = L_H(V, E) V − L_G(V, E) V Λ, by central differences where it is not given."""
+        given, differenced = self.given_terms, self.differenced_terms
+        if differenced:
+            if step is None and self.difference_step is None:
+                _ = self.difference_error
+            self.difference(differenced, E, Y, step or self.difference_step or 0.0)
+        else:  # H's term comes first, and has no factor
+            self.evaluation.derivative(E, Y)
+            given = given[1:]
+        self.add_derivatives(given, E, Y)
+
+    def add_derivatives(self, terms: list[Term], E: Block, Y: Block) -> None:
+        for term in terms:
             with self.layout.scratch(self.k) as (W,):
-                self.evaluation.derivative_G(E, W)
-                add_product(Y, W, -self.Lambda)
+                getattr(self.evaluation, term.derivative)(E, W)
+                term.add(Y, 1.0, W)
 
-    def difference(self, E: Block, Y: Block, step: float = DIFFERENCE_STEP) -> None:
-        """``response`` by a central difference, with a step relative to ‖V‖ / ‖E‖."""
-        h = step * math.sqrt(self.k) / (self.layout.norm(E) or 1.0)
+    def difference(self, terms: list[Term], E: Block, Y: Block, step: float) -> None:
+        """These terms' response by a central difference, with a step relative to V's length."""
+        h = step * math.sqrt(self.k) / (self.geometry.length(E) or 1.0)
         Y.local[:] = 0.0
         with self.layout.scratch(self.k, 2) as (shifted, W):
             for t in (h, -h):
                 shifted.local[:] = self.V.local
                 axpy(shifted, t, E)
                 evaluation = evaluate(self.problem, shifted)
-                evaluation.apply(self.V, W)
-                axpy(Y, 0.5 / t, W)
-                if self.generalized:
-                    evaluation.apply_G(self.V, W)
-                    add_product(Y, W, -0.5 / t * self.Lambda)
+                for term in terms:
+                    getattr(evaluation, term.apply)(self.V, W)
+                    term.add(Y, 0.5 / t, W)
         self.layout.collect()
 
     @logged("Jacobian")
@@ -253,9 +386,9 @@ class Iterate:
         """Y = H E − G E Λ + L_H(V, E) V − L_G(V, E) V Λ: the derivative of R at fixed Λ."""
         self.evaluation.apply(E, Y)
         with self.layout.scratch(self.k) as (W,):
-            if self.generalized:
-                self.evaluation.apply_G(E, W)
-            GE = W if self.generalized else E
+            if self.G is not None:
+                self.G(E, W)
+            GE = E if self.G is None else W
             if self._is_diagonal:
                 add_scaled_columns(Y, GE, -np.diag(self.Lambda))
             else:
@@ -266,19 +399,17 @@ class Iterate:
     @cached_property
     def _is_diagonal(self) -> bool:
         """Whether Λ is, to round-off, as it is where a solution is verified."""
-        diagonal = np.diag(self.Lambda)
-        return np.abs(self.Lambda - np.diag(diagonal)).max() <= DIAGONAL * np.abs(diagonal).max()
+        off_diagonal = self.Lambda - np.diag(np.diag(self.Lambda))
+        return bool(np.abs(off_diagonal).max() <= DIAGONAL * self.level_scale)
 
     def linearized_adjoint(self, Z: Block, Y: Block) -> None:
         """The adjoint of ``linearized``; both terms in G take Z Λᵀ."""
         self.evaluation.apply(Z, Y)
         with self.layout.scratch(self.k, 2) as (ZL, W):
-            self.evaluation.adjoint(Z, W)
-            axpy(Y, 1.0, W)
-            add_product(ZL, Z, self.Lambda.T, keep=0.0)
-            if not self.generalized:
-                axpy(Y, -1.0, ZL)
-                return
-            for term in (self.evaluation.apply_G, self.evaluation.adjoint_G):
-                term(ZL, W)
-                axpy(Y, -1.0, W)
+            add_product(ZL, Z, -self.Lambda.T, keep=0.0)
+            if self.G is not None:
+                self.G(ZL, W)
+            axpy(Y, 1.0, ZL if self.G is None else W)
+            for term in self.terms:
+                getattr(self.evaluation, term.adjoint)(Z if term.factor is None else ZL, W)
+                axpy(Y, 1.0, W)

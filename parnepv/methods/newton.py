@@ -94,13 +94,15 @@ class Newton:
         run, state = self.run, self.run.states[NewtonState]
         assert state.eta is not None
         system = Bordered(x, run.preconditioning.for_newton(x) if self.retract else None)
-        F = system.join(x.R, np.zeros_like(x.defect) if self.retract else x.defect)
+        F = system.of_residual(x.R, np.zeros_like(x.defect) if self.retract else x.defect)
         residual = self._merit(x)
-        eta = forcing.bounded(min(state.eta, self.loosest), residual, run.target(x))
+        eta = forcing.bounded(
+            min(state.eta, self.loosest), x.error if self.retract else x.residual, run.target(x)
+        )
         solution = self._solve(system, -F, eta)
         change = system.derivative(solution.x)
         dV = x.layout.block(x.k)
-        dLambda = system.split(solution.x, dV)
+        dLambda = system.direction(solution.x, dV)
 
         def trial(theta: float) -> tuple[Iterate, float]:
             if self.retract:
@@ -108,7 +110,7 @@ class Newton:
             else:
                 V = x.layout.holding(x.V.local)
                 axpy(V, theta, dV)
-                y = Iterate(x.problem, V, agreed(run.comm, lambda: x.Lambda + theta * dLambda))
+                y = x.at(V, agreed(run.comm, lambda: x.Lambda + theta * dLambda))
             return y, self._merit(y) if _admissible(y) else math.inf
 
         damped = backtrack(trial, residual, 2 * system.inner.dot(change, F), eta)
@@ -129,19 +131,21 @@ class Newton:
         """
         layout = x.layout
         system = Bordered(x, self.run.preconditioning.for_newton(x), x.sign * shift)
-        F = system.join(x.R, np.zeros_like(x.defect))
+        F = system.of_residual(x.R, np.zeros_like(x.defect))
         solution = self._solve(system, -F, forcing.bounded(DAMPED_ETA, x.error, self.run.target(x)))
         dV, miss = layout.block(x.k), layout.block(x.k)
-        system.split(solution.x, dV)
-        theta = min(1.0, longest / (layout.norm(dV) or 1.0))
+        system.direction(solution.x, dV)
+        theta = min(1.0, longest / (x.geometry.length(dV) or 1.0))
         y, N = x.moved(dV, theta)
-        system.split(F + theta * Bordered(x).derivative(solution.x), miss)
+        system.residual(F + theta * Bordered(x).derivative(solution.x), miss)
         add_product(miss, y.R, -np.linalg.inv(N))
-        x.project(miss)
-        return y, solution.iterations, layout.norm(miss) / x.error
+        x.constraint.project_residual(miss)
+        return y, solution.iterations, x.geometry.norm(miss) / x.error
 
     def _merit(self, x: Iterate) -> float:
-        return (x.error if self.retract else x.residual) or math.ulp(0.0)
+        """‖F‖ in the norm that the inner solver minimises."""
+        defect = 0.0 if self.retract else np.linalg.norm(x.defect)
+        return math.hypot(x.geometry.rough_norm(x.R), defect) or math.ulp(0.0)
 
     def _solve(self, system: Bordered, b: Array, eta: float) -> Solution:
         """The inner solve. If GMRES stagnates and there is an adjoint, LSQR goes on from there."""

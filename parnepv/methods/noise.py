@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ..linalg.blocks import EPS, axpy
-from .iterate import Iterate
 from .run import Limits, Run
 
 NOISIEST = 1e-6  # relative to the scale; single precision is within it
@@ -24,8 +23,8 @@ def tolerate_noise(run: Run) -> bool:
     E.local[:] *= layout.random(x.k, 6).local * layout.n**0.5 * max(x.error / x.scale, 4 * EPS)
     for side in (1.0, -1.0):
         V = layout.holding(x.V.local + side * E.local)
-        axpy(bend, 1.0, Iterate(run.problem, V, x.Lambda).R)
-    noise = MARGIN * layout.norm(bend)
+        axpy(bend, 1.0, x.at(V, x.Lambda).R)
+    noise = MARGIN * x.geometry.norm(bend)
     if x.error > noise:
         return False
     run.states[Limits].noise = noise

@@ -2,121 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..linalg import dense
-from ..linalg.blocks import Block, Operator, identity
-from ..linalg.matrices import as_general, gershgorin
-from ..linalg.multigrid import PRECONDITIONER_PREFIX, Inverse, is_definite
-from ..runtime.backend import PETSc, logged
-from ..runtime.parallel import Array, agreed, largest
+from ..linalg.blocks import Block, Operator
+from ..linalg.definite import is_positive_preconditioner
+from ..runtime.backend import logged
+from ..runtime.parallel import Array
+from .default_preconditioner import Default, Shifted
 from .iterate import Iterate, Neighbourhood
 
-Shifted: TypeAlias = Callable[[Block, Block, Array], None]
+OWN = ("precondition", "precondition_newton")
+REBUILDS = 3  # of a default that proves indefinite, each shifted ten times further
 
 
 class Preconditioning:
-    """Chooses the preconditioner, and keeps one for as long as V or Λ has not moved much."""
+    """Chooses the preconditioner, and keeps one for as long as V or Λ has not moved much.
+
+    With ``enabled`` false the Newton equation gets none. Eigensolvers always do.
+    """
 
     def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
-        self._kept: Shifted | None = None
-        self._source: tuple[Neighbourhood, dict[str, Shifted]] | None = None
-        self._built_at, self._margin, self._caution = np.empty(0), 0.0, 1.0
+        self.enabled, self._default = enabled, Default()
+        self._neighbourhood: Neighbourhood | None = None
+        self._own: dict[str, Shifted] = {}
+        self.notes: list[str] = []
 
     def for_newton(self, x: Iterate) -> Operator:
         """For the k columns of the Newton equation."""
         if not self.enabled:
-            return identity
-        if x.evaluation.offers("precondition_newton"):
-            return _at(self._nearby(x, "precondition_newton"), np.diag(x.Lambda))
-        return _at(self._any(x), np.diag(x.Lambda))
+            return x.tangent.geometry.jacobi
+        return _at(self._own_for(x, None)[1] or self._default.at(x), x.levels)
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
         """For eigenvectors of H(V) near these values, or for the last few of them."""
-        return _at(self._any(x), shifts)
+        return _at(self._own_for(x, shifts)[1] or self._default.at(x), shifts)
 
-    def distrust(self) -> None:
-        """The last preconditioner was not definite: shift the next default further away."""
-        self._kept, self._caution = None, 10 * self._caution
+    def in_turn(self, x: Iterate, shifts: Array | None = None) -> Iterator[Operator]:
+        """For CG, which asks for the next only if the last has proved indefinite.
 
-    def _nearby(self, x: Iterate, name: str) -> Shifted:
-        """That method of the evaluation that last gave one, if x is in its neighbourhood."""
-        if self._source is None or self._source[0] is not x.neighbourhood:
-            names = filter(x.evaluation.offers, ("precondition", "precondition_newton"))
-            self._source = x.neighbourhood, {name: getattr(x.evaluation, name) for name in names}
-        return self._source[1][name]
+        They are for the Newton equation, or with ``shifts`` for eigenvectors.
+        """
+        for _ in range(len(OWN) + REBUILDS if self.enabled or shifts is not None else 0):
+            yield self.for_newton(x) if shifts is None else self.for_eigenpairs(x, shifts)
+            self._distrust(x, shifts)
 
-    def _any(self, x: Iterate) -> Shifted:
-        if x.evaluation.offers("precondition"):
-            return self._nearby(x, "precondition")
-        if x.layout.n <= dense.SMALL:
-            return _spectral(x)
-        values = x.sign * x.ritz[0]
-        spread = np.ptp(values) + min(0.1 * abs(values[0]), 1e-4 * x.scale / x.mass)
-        margin = self._caution * (spread + (x.error + 1e-9 * x.scale) / x.mass)
-        stale = self._kept is None or not 0.1 < margin / self._margin < 10
-        if stale or np.abs(values - self._built_at).max() > 0.5 * self._margin:
-            self._kept = None
-            self._kept = _multigrid(x, values[0], margin or 1.0, spread)
-            self._built_at, self._margin = values, margin or 1.0
-        assert self._kept is not None
-        return self._kept
+    def examine(self, x: Iterate, seed: int, poll: Callable[[], None]) -> None:
+        """Drop what is not positive definite, before a verdict rests on it.
+
+        A problem that states its ``energy_scale`` vouches for ``precondition_newton``, whose test
+        would take whole blocks.
+        """
+        last = x.ritz[0][-1:]
+        for K in self.in_turn(x, last):
+            if is_positive_preconditioner(x.tangent, K, 1, seed, poll):
+                break
+        else:
+            self._default.give_up()
+        if self._own_for(x, None)[0] == "precondition_newton" and x.problem.energy_scale is None:
+            for K in self.in_turn(x):
+                if is_positive_preconditioner(x.tangent, K, x.k, seed, poll):
+                    break
+
+    def _own_for(self, x: Iterate, shifts: Array | None) -> tuple[str, Shifted | None]:
+        """The method, with its name, of the first evaluation in x's neighbourhood."""
+        if self._neighbourhood is not x.neighbourhood:
+            self._neighbourhood = x.neighbourhood
+            self._own = {
+                name: getattr(x.evaluation, name) for name in filter(x.evaluation.offers, OWN)
+            }
+        name = OWN[1] if shifts is None and OWN[1] in self._own else OWN[0]
+        return name, self._own.get(name)
+
+    def _distrust(self, x: Iterate, shifts: Array | None) -> None:
+        name, own = self._own_for(x, shifts)
+        if own is None:
+            return self._default.distrust()
+        del self._own[name]
+        note = f"The problem's {name} was not positive definite at some V, and was left out there."
+        if note not in self.notes:
+            self.notes.append(note)
 
 
 def _at(K: Shifted, shifts: Array) -> Operator:
     @logged("Precondition")
     def apply(R: Block, Z: Block) -> None:
-        K(R, Z, shifts[len(shifts) - R.local.shape[1] :])
+        K(R, Z, np.array(shifts[len(shifts) - R.local.shape[1] :]))
 
     return apply
-
-
-def _spectral(x: Iterate) -> Shifted:
-    """For small n: |H − λ G|⁻¹ at the last wanted λ, away from zero by the gap there."""
-    layout = x.layout
-    H, *G = (dense.tabulate(layout, A) for A in x.operators)
-    last = x.ritz[0][-1]
-    w, U = agreed(layout.comm, lambda: np.linalg.eigh(H - last * (G[0] if G else np.eye(len(H)))))
-    w = np.abs(w)
-    floor = max(0.2 * np.sort(w)[x.k], x.error, 1e-4 * np.median(w), 1e-12 * w.max()) or 1.0
-    mass = np.abs(np.einsum("ij,ij->j", U, G[0] @ U)) if G else np.ones(len(w))
-
-    def apply(R: Block, Z: Block, shifts: Array) -> None:
-        distances = w[:, None] + floor + np.outer(mass, np.abs(last - shifts))
-        Z.local[:] = U[layout.rows] @ (U.T @ layout.gather(R.local) / distances)
-
-    return apply
-
-
-def _multigrid(x: Iterate, lowest: float, margin: float, spread: float) -> Shifted:
-    """PETSc's preconditioner for ±H − σG, with σ below the wanted eigenvalues."""
-    H, G = x.evaluation.matrix(), x.evaluation.matrix_G() if x.generalized else None
-    if H is None:
-        return identity
-    layout, H, G = x.layout, as_general(H), None if G is None else as_general(G)
-    noise, image = layout.noise.copy(), np.empty(layout.size)
-    safe = gershgorin(layout, H, x.sign)
-    if x.generalized:
-        safe = 0.0 if safe > -1e-12 * x.scale else -np.inf
-    safe -= spread / 50 + 1e-12 * x.scale / x.mass  # a nearly singular matrix would upset LOBPCG
-    for attempt in range(12):
-        sigma = max(lowest - margin * 4**attempt, safe if attempt == 0 else -np.inf)
-        A = H.copy()
-        A.scale(x.sign)
-        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        if not x.generalized:
-            A.shift(-sigma)
-        elif G is not None:
-            A = A.convert(G.getType()) if G.getType().endswith("dense") else A
-            A.axpy(-sigma, G, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        if sigma > safe and not is_definite(layout, A, steps=100):
-            continue
-        inverse = Inverse(A, PRECONDITIONER_PREFIX)
-        solved = inverse.solve(noise, image)
-        if solved and not largest(layout.comm, not np.isfinite(image).all()):
-            return inverse.precondition
-    return identity

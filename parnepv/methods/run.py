@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 import time
 from collections.abc import Callable
@@ -77,7 +76,7 @@ class Run:
         self.kept: Block | None = None  # the best solution, while a better one is looked for
         self.best: Summary | None = None  # the iterate with the smallest residual
         self.preconditioning = Preconditioning(options.precondition)
-        self.energy_scale = problem.energy_scale
+        self.energy_scale: float | None = None  # if the energy's gradient is known
         self.after_step: Callable[[Run], None] = lambda run: None
         self.signalled = signalled
         self.tol = options.tol or problem.default_tol
@@ -103,7 +102,7 @@ class Run:
 
     def tolerance(self, x: Iterate) -> float:
         """What ‖F‖ must reach; its second block, I − VᵀV, has a scale of its own."""
-        return self.tol or self.target(x) + self._margin * math.sqrt(x.k)
+        return self.tol or self.target(x) + self._margin * x.defect_scale
 
     def converged(self, x: Iterate) -> bool:
         return x.error <= self.target(x) and x.residual <= self.tolerance(x)
@@ -116,8 +115,8 @@ class Run:
     def at_best(self) -> Iterate:
         """The iterate with the smallest residual, made orthonormal."""
         assert self.best is not None
-        V = self.best.V
-        return Iterate(self.problem, self.layout.product(V, self.layout.normalizer(V)))
+        V, x = self.best.V, self.current
+        return x.at(self.layout.product(V, x.geometry.normalizer(V)))
 
     def summary(self, x: Iterate) -> Summary:
         return Summary(x.V, x.Lambda, x.ritz[0], x.residual, self.tolerance(x), x.energy)

@@ -72,36 +72,40 @@ class Scf:
         tol = tol or max(ACCURACY * x.error, needed) / math.sqrt(x.k)
         try:
             pairs = self.eigenpairs(x, x.k, tol)
-            V = x.layout.orthonormalized(x.layout.holding(pairs.vectors.local[:, : x.k]))
+            V = x.geometry.orthonormalized(x.layout.holding(pairs.vectors.local[:, : x.k]))
         except (EigensolverError, np.linalg.LinAlgError) as error:
             raise Halt(Reason.EIGENSOLVER_FAILED, f"an SCF step failed: {error}") from None
-        plain = not (self.shift or self.diis or x.generalized)
-        y = Iterate(x.problem, V, np.diag(x.sign * pairs.values[: x.k]) if plain else None)
+        y = (
+            x.at(V)
+            if self.shift or self.diis
+            else x.at_eigenvectors(V, x.sign * pairs.values[: x.k])
+        )
         return _line_search(x, y) if x.problem.line_search else y, pairs.iterations
 
     def eigenpairs(self, x: Iterate, wanted: int, tol: float) -> Eigenpairs:
         """The lowest pairs of ±H(V), mixed and shifted, from V and the guards as a start."""
         layout, extra = x.layout, 2 + x.k // 8
-        H, *G = self.diis.mix(x) if self.diis else x.operators
-        A = _level_shifted(x, x.oriented(H), self.shift)
+        H, geometry = x.pencil_of(self.diis.mix(x) if self.diis else x.operators)
+        A = _level_shifted(x, H, self.shift)
         cold, start = self.guards is None, layout.block(x.k + extra)
         K: Operator = A
         if not is_small(layout.n, x.k + extra):
             values, Q = x.ritz
             K = self.run.preconditioning.for_eigenpairs(x, np.pad(values, (0, extra), "edge"))
             if self.guards is None:
-                self.guards = layout.image(K, layout.random(extra, self.run.options.seed, 1)).local
+                noise = layout.random(extra, self.run.options.seed, 1)
+                geometry.stretch(noise)
+                self.guards = layout.image(K, noise).local
                 if self.hint is not None:
                     self.guards[:, :1] = self.hint.local
             start.local[:, : x.k], start.local[:, x.k :] = x.V.local @ Q, self.guards
         pairs = lowest_pairs(
-            layout,
+            geometry,
             A,
-            G[0] if G else None,
             K,
             start,
             wanted,
-            tol=tol,
+            tol=x.roughly(tol),
             prefix=PREFIX,
             min_iter=COLD_ITERATIONS if cold else 0,
             poll=self.run.poll,
@@ -115,7 +119,7 @@ def _level_shifted(x: Iterate, A: Operator, shift: float) -> Operator:
 
     def apply(X: Block, Y: Block) -> None:
         A(X, Y)
-        add_product(Y, x.GV, -shift * x.VGV_inverse @ x.layout.gram(x.GV, X))
+        add_product(Y, x.GV, -shift * x.VGV_inverse @ x.geometry.gram(x.GV, X))
 
     return apply if shift else A
 
@@ -126,7 +130,7 @@ def _line_search(x: Iterate, y: Iterate) -> Iterate:
     The slopes ⟨R, S⟩ show that long after the differences in energy have sunk below round-off.
     """
     (S, N), t, level = x.chord(y), 1.0, x.sign * (x.energy or 0.0)
-    fall = -x.sign * x.layout.dot(x.R, S)
+    fall = -x.sign * x.slope(S, np.eye(x.k))
     for _ in range(TRIES):
         rise = x.sign * y.slope(S, N)
         worse = x.sign * (y.energy or 0.0) > level + ENERGY_JITTER * abs(level)

@@ -5,13 +5,19 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..linalg.blocks import EPS
+from .advice import on_decoupled_rows
 from .convergence import begin_again, converge, descends
-from .iterate import Iterate, random_iterate
+from .iterate import Iterate
+from .nodeless import keeps_one_sign, without_nodes
 from .run import Halt, Limits, Run
 from .scf import Scf
+from .starting import random_start
 from .state import State
 from .trust_region import descend, fall_between
-from .verification import Directions, Verdict, verify
+from .verification import RESIDUAL_EFFECT, ROUND_OFF, Directions, Verdict, verify
 
 MAX_ESCAPES = 8
 MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
@@ -20,7 +26,7 @@ SWAP_ACCURACY = 1e-6  # of the scale: the eigenvectors are only the start of a n
 HALVINGS = 20  # of a step off a saddle, after which its fall in energy is below round-off
 SUFFICIENT = 0.1  # of the fall that the curvature promises
 
-# Below these, relative to the energy or the scale, two solutions are equally good.
+# Below these, relative to the energy or the eigenvalues, two solutions are equally good.
 SAME_ENERGY, SAME_BY_QUADRATURE, SAME_EIGENVALUES = 1e-12, 1e-9, 1e-11
 
 
@@ -50,13 +56,13 @@ def search(run: Run) -> tuple[Iterate, Verdict]:
             run.notes.append(f"The search from start {state.start} ended early: {halt}.")
         if state.start >= starts:
             break
-        x = random_iterate(run.problem, run.options.seed, state.start)
+        x = random_start(run.problem, run.options.seed, state.start)
         state.start, state.escapes, state.swaps = state.start + 1, 0, 0
         run.states.forget_the_path()
         run.states[Limits].first_step = len(run.history)
         run.record("start", x, 0)
     assert run.kept is not None and state.verdict is not None
-    x = run.current if run.current.V is run.kept else Iterate(run.problem, run.kept)
+    x = run.current if run.current.V is run.kept else run.current.at(run.kept)
     return x, state.verdict
 
 
@@ -65,10 +71,9 @@ def _settle(run: Run) -> None:
     while True:
         converge(run)
         verdict, directions = _verified(run)
-        if auto and run.tol is not None:
-            for tighter in (SHARPER * run.tol, None):
-                if verdict.too_loose:
-                    verdict, directions = _polished(run, tighter) or (verdict, directions)
+        for tighter in _tighter_tolerances(run) if auto else ():
+            if verdict.too_loose:
+                verdict, directions = _polished(run, tighter) or (verdict, directions)
         improved = _keep(run, verdict)
         if not auto or not _leave(run, verdict, directions, improved):
             return
@@ -78,7 +83,7 @@ def _settle(run: Run) -> None:
 def _verified(run: Run) -> tuple[Verdict, Directions]:
     run.best = run.summary(run.current)
     if not run.options.verify:
-        return Verdict(), Directions()
+        return Verdict(notes=on_decoupled_rows(run.current, None)), Directions()
     began = time.perf_counter()
     try:
         return verify(run, run.current)
@@ -86,8 +91,15 @@ def _verified(run: Run) -> tuple[Verdict, Directions]:
         run.verify_seconds += time.perf_counter() - began
 
 
+def _tighter_tolerances(run: Run) -> list[float | None]:
+    """To try in turn while the residual leaves a sign open. None is the default tolerance."""
+    x = run.current
+    least = ROUND_OFF / RESIDUAL_EFFECT * (x.scale + x.defect_scale)
+    return [least] if run.tol is None else [SHARPER * run.tol, None, least]
+
+
 def _polished(run: Run, tighter: float | None) -> tuple[Verdict, Directions] | None:
-    """Go on to this tolerance, or to round-off, at which the signs are clear; or stay."""
+    """Go on to this tolerance and verify again; or stay, if it cannot be reached."""
     converged, tol, run.tol = run.current, run.tol, tighter
     try:
         converge(run)
@@ -106,14 +118,18 @@ def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
 
     That is in the energy, given or implied by a symmetric 𝒥; else in the sum of the eigenvalues.
     """
+    size = float(np.abs(x.ritz[0]).sum() + np.abs(y.ritz[0]).sum())
     if x.energy is not None and y.energy is not None:
-        unit = x.sign / (run.energy_scale or 1.0)
-        excess, noise = unit * (x.energy - y.energy), SAME_ENERGY * abs(unit * x.energy)
-    elif symmetric and not x.generalized:
-        excess, noise = fall_between(x, y), SAME_BY_QUADRATURE * x.scale
+        unit = x.sign / (run.energy_scale or run.problem.energy_scale or 1.0)
+        excess, noise = (
+            unit * (x.energy - y.energy),
+            SAME_ENERGY * abs(unit * x.energy) + EPS * x.level_scale,
+        )
+    elif symmetric and x.extremal and y.extremal:
+        excess, noise = fall_between(x, y), SAME_BY_QUADRATURE * size + ROUND_OFF * x.level_scale
     else:
         excess = x.sign * (x.ritz[0].sum() - y.ritz[0].sum())
-        noise = SAME_EIGENVALUES * x.scale / x.mass
+        noise = SAME_EIGENVALUES * size + ROUND_OFF * x.level_scale
     return float(excess) if abs(excess) > noise else 0.0
 
 
@@ -121,7 +137,7 @@ def _keep(run: Run, verdict: Verdict) -> bool:
     """Keep the current solution if it is the best so far, and say whether it is."""
     state = run.states[SearchState]
     if run.kept is not None and state.verdict is not None:
-        kept = Iterate(run.problem, run.kept)
+        kept = run.current.at(run.kept)
         if not _is_better(run, run.current, verdict, kept, state.verdict):
             return False
     run.kept, state.verdict = run.current.V, verdict
@@ -165,9 +181,12 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
     again = not descends(run) and state.swaps < MAX_SWAPS
     if not verdict.wrong_end or not (improved or again):
         return None
-    V = Scf(run, hint=directions.next_level).advance(x, tol=SWAP_ACCURACY * x.scale)[0].V
-    y = Iterate(run.problem, V)
-    if verdict.stable is False and not x.generalized and _above(run, x, y, True) <= 0:
+    level = directions.next_level
+    if descends(run) and level is not None and keeps_one_sign(x, level):
+        y = without_nodes(x)
+    else:
+        y = x.at(Scf(run, hint=level).advance(x, tol=SWAP_ACCURACY * x.scale)[0].V)
+    if verdict.stable is False and _above(run, x, y, True) <= 0:
         return None
     state.swaps += 1
     return y
@@ -176,7 +195,7 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
 def _escape(run: Run, verdict: Verdict, directions: Directions) -> Iterate | None:
     """The longest of the steps ½, ¼, … along the negative curvature that lowers the energy."""
     x = run.current
-    if directions.downhill is None or verdict.curvature is None or x.generalized:
+    if directions.downhill is None or verdict.curvature is None:
         return None
     for halvings in range(1, HALVINGS):
         length = 0.5**halvings

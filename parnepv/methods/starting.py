@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..io.arrays import is_path, read_rows, real_array
-from ..linalg.blocks import Block
+from ..linalg import rows
+from ..linalg.geometry import row_squares
 from ..options import Options
 from ..problem import Problem
 from ..result import Reason, Result
 from ..runtime.backend import SLEPc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, together
-from .iterate import Iterate, random_iterate
+from .iterate import Iterate
+from .nodeless import widened
+from .points import geometry_of, iterate_at, iterate_in_span, random_iterate
 from .run import Halt, Run
 from .scf import Scf
 
@@ -24,11 +27,16 @@ ACCURACY = 1e-4  # of the SCF step from noise, relative to the residual of that 
 
 def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
     """The user's or the problem's start, or else a random block; and whether it is that."""
-    given = options.initial is not None
-    rows = _rows(problem, options.initial) if given else problem.start(options.seed)
-    if rows is None:
-        return random_iterate(problem, options.seed, 1), True
-    return Iterate(problem, _orthonormal(problem, rows)), False
+    if options.initial is not None:
+        return _off_stiff_rows(_in_span(problem, _rows(problem, options.initial))), False
+    own = problem.start(options.seed)
+    if own is None:
+        return random_start(problem, options.seed, 1), True
+    return _in_span(problem, own), False
+
+
+def random_start(problem: Problem, *key: int) -> Iterate:
+    return _off_stiff_rows(random_iterate(problem, *key))
 
 
 def leave_noise(run: Run) -> None:
@@ -38,7 +46,25 @@ def leave_noise(run: Run) -> None:
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise
-    run.stand_at(Iterate(run.problem, run.current.V))
+    run.stand_at(widened(run.current.at(run.current.V)))
+
+
+def _off_stiff_rows(x: Iterate) -> Iterate:
+    """Clear the rows in which a start ignores a penalty, since they would swamp all others."""
+    layout, masses = x.layout, np.ones(x.layout.size)
+    if x.problem._mass is not None:
+        masses = x.problem._mass.diagonal
+    sizes, stiff, _ = rows.stiffness(layout, x.evaluation.apply, masses)
+    if x.at_round_off or not layout.sum(np.count_nonzero(stiff)):
+        return x
+    pushes = x.sign * np.einsum("ij,ij->i", x.V.local, layout.image(x.evaluation.apply, x.V).local)
+    ignored = stiff & (pushes > sizes * row_squares(x.V) / 2)
+    if not layout.sum(np.count_nonzero(ignored)):
+        return x
+    try:
+        return iterate_in_span(x.problem, layout.holding(x.V.local * ~ignored[:, None]))
+    except np.linalg.LinAlgError:
+        return x
 
 
 def _rows(problem: Problem, initial: Any) -> Array:
@@ -53,9 +79,9 @@ def _rows(problem: Problem, initial: Any) -> Array:
         return initial.local
     if isinstance(initial, SLEPc.BV):
         matrix = initial.getMat()
-        rows = matrix.getDenseArray().copy()
+        local = matrix.getDenseArray().copy()
         initial.restoreMat(matrix)
-        return rows
+        return local
     with together(problem.comm):
         V = real_array("the start", initial)
         if V.shape != shape and not (problem.k == 1 and V.shape == shape[:1]):
@@ -63,13 +89,15 @@ def _rows(problem: Problem, initial: Any) -> Array:
     return V.reshape(shape)[problem.rows]
 
 
-def _orthonormal(problem: Problem, rows: Array) -> Block:
+def _in_span(problem: Problem, start: Array) -> Iterate:
     shape = (problem.layout.size, problem.k)
     with together(problem.comm):
-        rows = real_array("the start", rows)
-        if rows.shape != shape:
-            raise InputError(f"a rank's rows of the start have shape {rows.shape}, not {shape}")
+        start = real_array("the start", start)
+        if start.shape != shape:
+            raise InputError(f"a rank's rows of the start have shape {start.shape}, not {shape}")
+    geometry = geometry_of(problem)
     try:
-        return problem.layout.orthonormalized(problem.layout.holding(rows))
+        V = geometry.orthonormalized(problem.layout.holding(start))
     except np.linalg.LinAlgError as error:
         raise InputError(f"the start does not have full rank: {error}") from None
+    return iterate_at(problem, V)

@@ -116,8 +116,8 @@ def _scf_stage(run: Run, state: SwitchingState) -> Iterate:
 
 def _coupling(x: Iterate, y: Iterate) -> float:
     """The change in H for each unit of angle in a plain SCF step: the scale of a useful shift."""
-    sine = math.sqrt(max(x.k - np.linalg.norm(x.layout.gram(x.V, y.V)) ** 2, LEAST_SINE**2))
-    return float(y.error / sine / y.mass)
+    sine = math.sqrt(max(x.k - np.linalg.norm(x.geometry.gram(x.MV, y.V)) ** 2, LEAST_SINE**2))
+    return float(y.level_error / sine)
 
 
 def _newton_stage(run: Run, state: SwitchingState, x: Iterate) -> Iterate:

@@ -1,9 +1,9 @@
 """Newton's method in a trust region on the Grassmann manifold.
 
-With P = I − VVᵀ, the gradient of the energy is R and its Hessian is
-𝒥E = P(H E − E Λ + L_H(V, E) V). Truncated CG minimises their quadratic model within a radius, which
-grows or shrinks as the true energy follows the model or not. Where 𝒥 is symmetric an energy exists,
-whether the problem can compute it or not, and its changes follow from R by quadrature.
+With P = I − MVVᵀ, the gradient of the energy is R and its Hessian is
+𝒥E = P(H E − M E Λ + L_H(V, E) V). Truncated CG minimises their quadratic model within a radius,
+which grows or shrinks as the true energy follows the model or not. Where 𝒥 is symmetric an energy
+exists, whether the problem can compute it or not, and its changes follow from R by quadrature.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.blocks import EPS, Block, identity
+from ..linalg.blocks import EPS, Block
 from ..linalg.cg import Descent, truncated_cg
 from ..runtime.backend import logged
 from .iterate import Iterate
@@ -31,6 +31,7 @@ STRAIGHT_STEP = 1e-6  # too short to have left a curved valley
 LINEAR_STEP = 1e-4  # along a shorter step the slope is linear, to 10⁻⁸
 CORRECTIONS = 6
 CANCELLED = 1e-2  # a fall below this share of the climb is lost in the error of quadrature
+QUADRATURE = 16  # Gauss points, which give a fall over a right angle to about 10⁻¹⁰
 MEASURABLE = 1e4 * EPS  # of the energy; a smaller fall has too few digits to judge a step by
 
 # Of the inner solve.
@@ -100,8 +101,8 @@ def _corrected(
     measured = _measured_fall(run, x, y, descent.decrease)
     if measured is None and y.error <= 2 * x.error and descent.decrease < CANCELLED * climb:
         # The quadratures up and down the wall have cancelled. Use the slopes along the floor.
-        gram = x.layout.gram
-        gain = -x.sign * np.sum((gram(x.R, y.V) - gram(x.V, y.R)) * gram(x.V, y.V)) / 2
+        S, N = x.chord(y)
+        gain = -x.sign * (x.slope(S, np.eye(x.k)) + y.slope(S, N)) / 2
     return y, float(gain if measured is None else measured), inner
 
 
@@ -110,7 +111,7 @@ def _measured_fall(run: Run, x: Iterate, y: Iterate, expected: float) -> float |
     if not run.energy_scale or x.energy is None or y.energy is None:
         return None
     unit = x.sign / run.energy_scale
-    clear = expected > MEASURABLE * (abs(unit * x.energy) + x.scale)
+    clear = expected > MEASURABLE * (abs(unit * x.energy) + x.level_scale)
     return unit * (x.energy - y.energy) if clear else None
 
 
@@ -123,25 +124,19 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
         tol = min(target, x.error) / 2
     linear = x.in_single() if x.has_single and x.error > SINGLE_SERVES * x.scale else x
     with linear.layout.scratch(x.k) as (S,):
-        for K in (run.preconditioning.for_newton(x), identity):
-            descent = truncated_cg(
-                linear.layout,
-                linear.linearized,
-                x.R,
-                S,
-                sign=x.sign,
-                project=linear.project,
-                K=K,
-                radius=max(radius, EPS),
-                tol=max(tol, TIGHTEST * x.error),
-                max_iter=min(2 * x.k * x.layout.n, MAX_INNER),
-                poll=run.poll,
-            )
-            if not descent.definite:
-                run.preconditioning.distrust()
-            if descent.decrease > 0:
-                break
-        else:
+        descent = truncated_cg(
+            linear.tangent,
+            linear.hessian,
+            x.gradient,
+            S,
+            run.preconditioning.in_turn(x),
+            sign=x.sign,
+            radius=max(radius, EPS),
+            tol=x.roughly(max(tol, TIGHTEST * x.error)),
+            max_iter=min(2 * x.k * x.layout.n, MAX_INNER),
+            poll=run.poll,
+        )
+        if not 0 < descent.decrease < math.inf:
             return x, Descent(descent.iterations, math.inf, 0.0, False), 0.0
         linear.layout.reclaim()  # the trial point takes the place of CG's blocks
         del linear
@@ -150,17 +145,20 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
 
 
 def descend(
-    run: Run, x: Iterate, S: Block, t: float, length: float, expected: float
+    run: Run, x: Iterate, E: Block, t: float, length: float, expected: float
 ) -> tuple[Iterate, float]:
-    """The iterate at V + tS, where VᵀS = 0 and ‖tS‖ = length, and the fall in energy to there.
+    """The iterate along the tangent tE, which has this length, and the fall in energy to there.
 
-    The fall is in units in which the gradient is R. If it cannot be measured, it comes from the
-    slopes.
+    The fall is in units in which the gradient is ``x.gradient``. If it cannot be measured, it
+    comes from the slopes.
     """
+    S = x.displacement(E)
     y, N = x.moved(S, t, length)
+    if not y.extremal:  # the step has left the region in which there is an energy
+        return x, -math.inf
     if (measured := _measured_fall(run, x, y, expected)) is not None:
         return y, measured
-    mean = (x.layout.dot(S, x.R) + y.slope(S, N)) / 2
+    mean = (x.layout.dot(E, x.gradient) + y.slope(S, N)) / 2
     if length > LINEAR_STEP:  # Simpson's rule in place of the trapezoid
         middle, N = x.moved(S, t / 2)
         mean = (mean + 2 * middle.slope(S, N)) / 3
@@ -170,6 +168,6 @@ def descend(
 def fall_between(x: Iterate, y: Iterate) -> float:
     """The fall in energy from x to a y at any distance, by Gauss quadrature of the slope."""
     S = x.chord(y)[0]
-    nodes, weights = np.polynomial.legendre.leggauss(16)
+    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE)
     points = (x.moved(S, (t + 1) / 2) for t in nodes)
     return float(-x.sign * weights @ [z.slope(S, N) for z, N in points] / 2)

@@ -10,8 +10,9 @@ import numpy as np
 from ..grids import poisson
 from ..grids.grid import Grid
 from ..io.arrays import MatrixSource, read_field
+from ..linalg.definite import is_definite
 from ..linalg.matrices import from_rows, require_symmetric
-from ..linalg.multigrid import Inverse, is_definite
+from ..linalg.multigrid import Inverse
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, as_mpi
 from ..runtime.validation import number, whole

@@ -17,16 +17,19 @@ import numpy as np
 
 from ..evaluation import Evaluation
 from ..io.arrays import MatrixSource, read_rows
-from ..linalg.blocks import Block, add_product, axpy, local_dot
-from ..linalg.eigen import lowest_pairs, negated
+from ..linalg.blocks import Block, add_product, axpy, local_dot, negated
+from ..linalg.definite import is_definite
+from ..linalg.eigen import lowest_pairs
 from ..linalg.eps import EigensolverError
+from ..linalg.geometry import WeightedGeometry
 from ..linalg.matrices import Mat, diagonal, from_rows, multiply, require_symmetric
-from ..linalg.multigrid import is_definite
 from ..problem import Problem
 from ..runtime.backend import PETSc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, as_mpi, total
 from ..runtime.validation import number
+
+START_ACCURACY = 1e-3  # relative to the residual of noise
 
 
 class TraceRatio(Problem):
@@ -59,16 +62,13 @@ class TraceRatio(Problem):
 
     def start(self, seed: int) -> Array | None:
         """The top k eigenvectors of the pencil (A, B), roughly."""
-        layout, weights = self.layout, 1 / diagonal(self.B)[:, None]
-
-        def jacobi(R: Block, Z: Block) -> None:
-            np.multiply(R.local, weights, out=Z.local)
-
-        A, B = negated(partial(multiply, self.A)), partial(multiply, self.B)
-        noise = layout.orthonormalized(layout.random(min(self.k + 2, self.n), seed))
-        tol = 1e-3 * layout.norm(layout.image(A, noise))
+        layout, A = self.layout, negated(partial(multiply, self.A))
+        pencil = WeightedGeometry(layout, partial(multiply, self.B), diagonal(self.B))
+        pencil.definite = True
+        noise = pencil.orthonormalized(pencil.random(min(self.k + 2, self.n), seed))
+        tol = START_ACCURACY * pencil.rough_norm(layout.image(A, noise))
         try:
-            pairs = lowest_pairs(layout, A, B, jacobi, noise, self.k, tol=tol, prefix="start_")
+            pairs = lowest_pairs(pencil, A, pencil.jacobi, noise, self.k, tol=tol, prefix="start_")
         except EigensolverError:
             return None
         return pairs.vectors.local[:, : self.k]

@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..linalg.blocks import Block
-from ..methods.iterate import Iterate, evaluate, operators
+from ..linalg.blocks import Block, Operator
+from ..methods.counting import evaluate
+from ..methods.points import geometry_of, iterate_at, iterate_in_span
 from ..methods.run import Limits, Run
 from ..methods.state import States
 from ..problem import Problem
@@ -27,6 +28,7 @@ from .writing import from_root, require_writable, rows_at, rows_checksum, write
 NAME = "checkpoint.bin"
 MAGIC = b"PARNEPV\n"
 FORMAT_VERSION = 2
+SAME = 1e-11  # relative, between the probes of one problem on other ranks or another machine
 _PREAMBLE = struct.Struct("<8sQ32s")  # the magic, the header's length and its SHA-256
 # The methods' states are void if one of these has changed.
 _PATH_OPTIONS = ("method", "precondition", "tol", "verify")
@@ -124,10 +126,10 @@ class Checkpoint:
         if all(header["options"][name] == options[name] for name in _PATH_OPTIONS):
             run.states = States(header["states"])
             run.kept = blocks.get("kept")
-            run.stand_at(Iterate(run.problem, V, Lambda))
+            run.stand_at(iterate_at(run.problem, V, Lambda))
         else:
             run.states[Limits].first_step = len(run.history)
-            run.stand_at(Iterate(run.problem, run.layout.orthonormalized(blocks.get("kept", V))))
+            run.stand_at(iterate_in_span(run.problem, blocks.get("kept", V)))
         instead = "" if run.options.initial is None else ", in place of the given start"
         run.notes.append(f"Resumed from the checkpoint after step {len(run.history)}{instead}.")
 
@@ -140,17 +142,30 @@ class Checkpoint:
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
-    """The sizes, and a few projections of H(W) and G(W) at a fixed random W.
+    """The sizes, and a few projections of H(W) and G(W) at a fixed random W, and of the mass.
 
     This needs nothing from the problem but its values, and so knows a user's own problem too.
     """
-    layout = problem.layout
-    W = layout.orthonormalized(layout.random(problem.k, 0, 12))
-    X = layout.random(3, 0, 13)
-    probes = [
-        layout.gram(X, layout.image(A, X)).ravel().tolist() for A in operators(evaluate(problem, W))
-    ]
-    return {"n": problem.n, "k": problem.k, "which": problem.which, "probes": probes}
+    layout, geometry = problem.layout, geometry_of(problem)
+    evaluation = evaluate(problem, geometry.orthonormalized(geometry.random(problem.k, 0, 12)))
+    X = geometry.random(3, 0, 13)
+
+    def probe(A: Operator) -> list[float]:
+        return layout.gram(X, layout.image(A, X)).ravel().tolist()
+
+    probes = [probe(evaluation.apply)]
+    if evaluation.offers("apply_G"):
+        probes.append(probe(evaluation.apply_G))
+    found: dict[str, Any] = {
+        "n": problem.n,
+        "k": problem.k,
+        "which": problem.which,
+        "probes": probes,
+    }
+    if problem._mass is not None:  # unscaled, since X has the scale of its rows in it
+        X = layout.random(3, 0, 13)
+        found["mass"] = probe(problem._mass.apply)
+    return found
 
 
 def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
@@ -158,9 +173,15 @@ def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
     for name in ("n", "k", "which"):
         if stored[name] != ours[name]:
             return f"it has {name} = {stored[name]}, not {ours[name]}"
-    if len(stored["probes"]) != len(ours["probes"]):
-        return "only one of the two has a G(V)"
-    for name, theirs, mine in zip("HG", stored["probes"], ours["probes"], strict=False):
-        if np.abs(np.subtract(theirs, mine)).max() > 1e-11 * np.abs(mine).max():
-            return f"its {name}(V) is another"
+    theirs, mine = _probes(stored), _probes(ours)
+    if unmatched := theirs.keys() ^ mine.keys():
+        return f"only one of the two has a {min(unmatched)}"
+    for name, values in mine.items():
+        if np.abs(np.subtract(theirs[name], values)).max() > SAME * np.abs(values).max():
+            return f"its {name} is another"
     return ""
+
+
+def _probes(fingerprint: dict[str, Any]) -> dict[str, list[float]]:
+    mass = {"mass matrix": fingerprint["mass"]} if "mass" in fingerprint else {}
+    return mass | dict(zip(("H(V)", "G(V)"), fingerprint["probes"], strict=False))

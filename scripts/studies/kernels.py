@@ -14,7 +14,7 @@ from parnepv import solve
 from parnepv.grids.poisson import dirichlet
 from parnepv.linalg.blocks import add_product
 from parnepv.linalg.cg import truncated_cg
-from parnepv.methods.iterate import Iterate
+from parnepv.methods.points import iterate_at
 from parnepv.methods.preconditioning import Preconditioning
 from parnepv.models import KohnSham3D
 from parnepv.runtime.backend import MPI
@@ -25,24 +25,16 @@ class InnerLoop:
 
     def __init__(self, problem: KohnSham3D) -> None:
         layout = problem.layout
-        self.x = x = Iterate(problem, layout.holding(solve(problem, verify=False).local))
+        self.x = x = iterate_at(problem, layout.holding(solve(problem, verify=False).local))
         self.K = Preconditioning(True).for_newton(x)
         self.G, self.S = layout.random(x.k, 0), layout.block(x.k)
-        x.project(self.G)
+        x.tangent.project_residual(self.G)
         self.run(1)
 
     def run(self, iterations: int) -> None:
         x = self.x
-        fixed: dict[str, Any] = {"sign": 1.0, "radius": 1e9, "tol": 0.0, "poll": lambda: None}
         found = truncated_cg(
-            x.layout,
-            x.linearized,
-            self.G,
-            self.S,
-            project=x.project,
-            K=self.K,
-            max_iter=iterations,
-            **fixed,
+            x.tangent, x.hessian, self.G, self.S, [self.K], radius=1e9, tol=0.0, max_iter=iterations
         )
         assert found.iterations == iterations
 
@@ -62,8 +54,8 @@ def timings(grid: int, rounds: int = 15) -> dict[str, float]:
 
     def projections() -> None:
         """Of the residual and of the direction, and E Λ, which is what projects in the Hessian."""
-        x.project(E)
-        x.project(Y)
+        x.tangent.project(E)
+        x.tangent.project_residual(Y)
         add_product(Y, E, -x.Lambda)
 
     works: dict[str, Callable[[], object]] = {

@@ -18,7 +18,7 @@ from parnepv.linalg.blocks import symmetric
 from parnepv.linalg.gmres import gmres
 from parnepv.linalg.lsqr import lsqr
 from parnepv.methods.bordered import Bordered
-from parnepv.methods.iterate import Iterate
+from parnepv.methods.points import iterate_at
 from parnepv.models import KohnSham1D, KohnSham3D, TraceRatio
 
 NEWTON: dict[str, Any] = {"method": "newton", "precondition": False, "verify": False}
@@ -202,9 +202,9 @@ def inner_solvers(flags: argparse.Namespace) -> Figure:
     row("epsilon", "GMRES reaches", "paper (10^3)", "LSQR reaches", "in steps", "paper: 1e-15 in")
     for epsilon, (floor, count) in paper.items():
         V = problem.layout.holding(root.local + epsilon * rng.standard_normal(root.local.shape))
-        x = Iterate(problem, V, root.Lambda + epsilon * symmetric(rng.standard_normal((8, 8))))
+        x = iterate_at(problem, V, root.Lambda + epsilon * symmetric(rng.standard_normal((8, 8))))
         system = Bordered(x)
-        b = -system.join(x.R, x.defect)
+        b = -system.of_residual(x.R, x.defect)
         first = gmres(system.derivative, b, system.inner, restart=400, max_iter=400, rtol=1e-15)
         second = lsqr(system.derivative, system.adjoint, b, system.inner, max_iter=3000, rtol=1e-15)
         reached = []

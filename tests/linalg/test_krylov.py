@@ -5,6 +5,7 @@ import pytest
 
 from parnepv.linalg.blocks import Layout
 from parnepv.linalg.cg import truncated_cg
+from parnepv.linalg.geometry import Geometry, Tangent
 from parnepv.linalg.gmres import gmres
 from parnepv.linalg.krylov import Frobenius
 from parnepv.linalg.ksp import ksp_solve
@@ -97,10 +98,8 @@ def test_truncated_cg_tells_its_model(lowest, radius):
     def scaled(weights):
         return lambda X, Y: np.multiply(X.local, weights[layout.rows], out=Y.local)
 
-    options = {"sign": 1.0, "project": lambda X: None, "poll": lambda: None, "max_iter": 50}
-    found = truncated_cg(
-        layout, scaled(d), G, S, K=scaled(1 / (d + 2)), radius=radius, tol=1e-12, **options
-    )
+    space, K = Tangent(Geometry(layout)), scaled(1 / (d + 2))
+    found = truncated_cg(space, scaled(d), G, S, [K], radius=radius, tol=1e-12, max_iter=50)
     g, s = layout.gather(G.local), layout.gather(S.local)
     assert found.decrease == pytest.approx(-np.sum(g * s + d * s * s / 2))
     assert found.length == pytest.approx(np.linalg.norm(s))

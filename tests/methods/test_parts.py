@@ -7,7 +7,7 @@ from families import density, sym
 from parnepv import Problem
 from parnepv.methods.backtracking import backtrack
 from parnepv.methods.bordered import Bordered
-from parnepv.methods.iterate import Iterate
+from parnepv.methods.points import iterate_at
 
 pytestmark = pytest.mark.ranks
 N, K = 7, 3
@@ -27,11 +27,13 @@ def point(generalized, derivatives=True):
             given["adjoint" + suffix] = lambda V, Z, W=W: (W.T @ (2 * V * Z).sum(1))[:, None] * V
     problem = Problem.from_function(n=N, k=K, **given)
     V = problem.layout.holding(rng.standard_normal((N, K))[problem.rows] / 2)
-    return Iterate(problem, V, rng.standard_normal((K, K)))
+    return iterate_at(problem, V, rng.standard_normal((K, K)))
 
 
 def random_pair(system, seed):
-    return system.join(system.layout.random(K, seed), np.random.default_rng(seed).random((K, K)))
+    return system.of_residual(
+        system.layout.random(K, seed), np.random.default_rng(seed).random((K, K))
+    )
 
 
 @pytest.mark.parametrize("derivatives", [True, False])
@@ -40,11 +42,13 @@ def test_the_frechet_derivative_matches_differences_of_f(generalized, derivative
     x = point(generalized, derivatives)
     system, dV, h = Bordered(x), x.layout.block(K), 1e-6
     direction = random_pair(system, 1)
-    dLambda = system.split(direction, dV)
+    dLambda = system.direction(direction, dV)
 
     def F(t):
-        y = Iterate(x.problem, x.layout.holding(x.V.local + t * dV.local), x.Lambda + t * dLambda)
-        return system.join(y.R, y.defect)
+        y = iterate_at(
+            x.problem, x.layout.holding(x.V.local + t * dV.local), x.Lambda + t * dLambda
+        )
+        return system.of_residual(y.R, y.defect)
 
     assert system.derivative(direction) == pytest.approx((F(h) - F(-h)) / (2 * h), abs=1e-8)
 

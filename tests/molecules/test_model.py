@@ -11,7 +11,7 @@ import parnepv
 from parnepv import InputError, solve
 from parnepv.io.units import BOHR_IN_ANGSTROM
 from parnepv.linalg import dense
-from parnepv.methods.iterate import Iterate
+from parnepv.methods.points import iterate_at
 from parnepv.models import Molecule
 from parnepv.runtime.backend import MPI
 
@@ -90,7 +90,7 @@ def test_the_verdict_in_single_precision_matches_dense_algebra():
     problem = Molecule(molecule("H2"), spacing=0.9, vacuum=3.3)
     result, layout = solve(problem, tol=1e-9), problem.layout
     x, outside = (
-        Iterate(problem, layout.holding(result.local)),
+        iterate_at(problem, layout.holding(result.local)),
         scipy.linalg.null_space(result.gather().T),
     )
     H, J = (

@@ -1,0 +1,100 @@
+"""Is an operator positive definite? One test serves matrices, pencils and Hessians.
+
+CG solves A X = noise. While it meets no negative curvature, its residual keeps all that the noise
+has of any mode on which A is not positive, which is about 1/√n of it. Once the residual is well
+below that, there is no such mode. Either way X is rich in the lowest modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..runtime.parallel import agreed
+from . import dense
+from .blocks import Block, Layout, Operator
+from .cg import Descent, truncated_cg
+from .geometry import Geometry, Tangent, WeightedGeometry
+from .matrices import Mat, diagonal, multiply
+
+EARLY = 6  # iterations, too few to have amplified a mode that the noise happens to lack
+CERTAIN = 1e-7  # the residual at which no doubt is left, whatever n
+ZERO = 1e-14  # an eigenvalue relative to the weights that round-off can explain
+PRECONDITIONER_STEPS = 15
+SINGLE_ROUND_OFF = 1e-6  # which a preconditioner may have
+
+
+def solve_for_noise(
+    space: Tangent,
+    A: Operator,
+    columns: int,
+    preconditioners: Iterable[Operator] = (),
+    *,
+    tol: float = CERTAIN,
+    max_iter: int,
+    seed: int = 0,
+    poll: Callable[[], None] = lambda: None,
+) -> tuple[Block, Descent]:
+    """X, or a direction of negative curvature if the descent is ``on_boundary``."""
+    layout = space.geometry.layout
+    noise, X = layout.random(columns, seed, 4), layout.block(columns)
+    space.geometry.stretch(noise)
+    space.project_residual(noise)
+    found = truncated_cg(
+        space, A, noise, X, preconditioners, tol=tol, max_iter=max_iter, poll=poll, early=EARLY
+    )
+    return X, found
+
+
+@dataclass(frozen=True)
+class Definiteness:
+    lowest: float  # an upper bound on the lowest eigenvalue, relative to the weights
+    decided: bool  # if not, a lower eigenvalue may have been missed
+    iterations: int = 0
+
+    @property
+    def positive(self) -> bool:
+        return self.decided and self.lowest > ZERO
+
+    @property
+    def indefinite(self) -> bool:
+        return self.lowest < -ZERO
+
+
+def definiteness(geometry: Geometry, A: Operator, max_iter: int) -> Definiteness:
+    """Of an A whose diagonal is about the geometry's weights."""
+    layout = geometry.layout
+    if layout.n <= dense.SMALL:
+        matrix = dense.tabulate(layout, geometry.scaled(A))
+        values = agreed(layout.comm, lambda: np.linalg.eigvalsh(matrix))
+        return Definiteness(float(values[0] / max(values[-1], 1.0)), True)
+    X, found = solve_for_noise(Tangent(geometry), A, 1, max_iter=max_iter)
+    lowest = layout.dot(X, layout.image(A, X)) / (geometry.rough_length(X) or 1.0) ** 2
+    return Definiteness(lowest, found.iterations < max_iter, found.iterations)
+
+
+def is_definite(layout: Layout, A: Mat, steps: int = 2000) -> bool:
+    """Whether the symmetric A is positive definite, as far as so many steps of CG can tell."""
+    weights = diagonal(A)
+    if layout.max(-weights) >= 0:
+        return False
+    apply = partial(multiply, A)
+    return definiteness(WeightedGeometry(layout, apply, weights), apply, steps).lowest > ZERO
+
+
+def is_positive_preconditioner(
+    space: Tangent, K: Operator, columns: int, seed: int, poll: Callable[[], None]
+) -> bool:
+    """An inverse of an indefinite operator would let CG converge without meeting its negative
+    curvature. Those modes are the largest of the inverse, and so a few steps find them."""
+    residuals = Tangent(space.geometry.dual(), space.MV, space.V)
+    steps = PRECONDITIONER_STEPS
+    R, found = solve_for_noise(residuals, K, columns, max_iter=steps, seed=seed, poll=poll)
+    if not found.on_boundary:
+        return True
+    geometry, Z = space.geometry, space.geometry.layout.image(K, R)
+    cosine = geometry.layout.dot(R, Z) / (geometry.rough_norm(R) * geometry.rough_length(Z) or 1.0)
+    return cosine > -SINGLE_ROUND_OFF

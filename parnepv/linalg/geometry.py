@@ -1,0 +1,213 @@
+"""What orthonormal means: VᵀMV = I, where the metric M is the identity or a mass matrix.
+
+Blocks are of two kinds. A direction E, like V itself, has the length √(tr EᵀME). A residual R is
+like H V or M V, and has the norm √(tr RᵀM⁻¹R). The plain product ⟨R, E⟩ pairs one with the other.
+
+Inner iterations need no solve with M. For them, positive weights w, which are about the diagonal
+of M, stand in for it: what is measured in them is called rough.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..runtime.parallel import Array, agreed, largest
+from .blocks import Block, Layout, Operator, add_product, local_gram, multiply_in_place
+
+WELL_CONDITIONED = 4  # of a Gram matrix whose inverse root makes a block orthonormal at one go
+SAFE_RANGE = 1e100  # of its entries, within which their products neither overflow nor vanish
+FIRST_SHIFT = 1e-13  # lets Cholesky QR take condition numbers up to about 10¹⁰
+DEPENDENT = 1e4  # the condition number that a block of full rank stays below after that pass
+
+
+class Geometry:
+    """The metric I. The methods that return numbers or new blocks are collective."""
+
+    metric: Operator | None = None
+    definite = True
+    """Whether the metric is known to be positive definite, with no stiff rows."""
+
+    amplification = 1.0
+    """By how much the norm of a residual of round-off exceeds its rough norm."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    def image(self, X: Block) -> Block:
+        """M X, which may be X itself."""
+        return X
+
+    def shrink(self, X: Block) -> None:
+        """X ← X / √w. It takes a residual to plain coordinates, and from those to a direction."""
+
+    def stretch(self, X: Block) -> None:
+        """X ← √w X, the inverse of ``shrink``."""
+
+    def rough_norm(self, R: Block) -> float:
+        return self.layout.norm(R)
+
+    def rough_length(self, E: Block) -> float:
+        return self.layout.norm(E)
+
+    def norm(self, R: Block) -> float:
+        return self.rough_norm(R)
+
+    def length(self, E: Block) -> float:
+        return math.sqrt(max(self.layout.dot(E, self.image(E)), 0.0))
+
+    def jacobi(self, R: Block, Z: Block, *_: object) -> None:
+        """Z = R / w: the preconditioner that is left when there is no other."""
+        Z.local[:] = R.local
+        self.shrink(Z)
+        self.shrink(Z)
+
+    def dual(self) -> Geometry:
+        """The rough geometry in which residuals are the directions."""
+        return self
+
+    def scaled(self, A: Operator) -> Operator:
+        """w^(−½) A w^(−½): an operator from directions to residuals, in plain coordinates."""
+        return A
+
+    def random(self, columns: int, *key: int) -> Block:
+        """A direction of noise, whose columns have rough lengths near 1."""
+        E = self.layout.random(columns, *key)
+        self.shrink(E)
+        return E
+
+    def gram(self, X: Block, Y: Block) -> Array:
+        """XᵀY."""
+        return self.layout.gram(X, Y)
+
+    def overlap(self, X: Block, Y: Block) -> Array:
+        """XᵀMY."""
+        return self.gram(X, self.image(Y))
+
+    def ritz(self, S: Array) -> tuple[Array, Array]:
+        """The rising eigenvalues and the eigenvectors of a symmetric S such as VᵀHV."""
+        return agreed(self.layout.comm, lambda: np.linalg.eigh(S))
+
+    def polar(self, S: Array) -> Array:
+        """The orthogonal matrix that is nearest to S."""
+        U, _, Wt = agreed(self.layout.comm, lambda: np.linalg.svd(S))
+        return U @ Wt
+
+    def inverse_root(self, S: Array) -> Array:
+        w, U = self.ritz(S)
+        N = (U / np.sqrt(w)) @ U.T
+        return N @ (1.5 * np.eye(len(N)) - 0.5 * (N.T @ S @ N))  # removes eigh's round-off
+
+    def normalizer(self, X: Block) -> Array:
+        """(XᵀMX)^(−½), which takes a well-conditioned X to the nearest orthonormal block."""
+        return self.inverse_root(self.overlap(X, X))
+
+    def retract(self, V: Block, S: Block, t: float, Q: Array) -> tuple[Block, Array]:
+        """The orthonormal block (V + tS) N, turned by the orthogonal Q, and N."""
+        X = self.layout.block(V.local.shape[1])
+        for new, old, step in zip(X.local.T, V.local.T, S.local.T, strict=True):
+            np.multiply(step, t, out=new, dtype=new.dtype)
+            new += old
+        N = self.normalizer(X) @ Q
+        multiply_in_place(X, N)
+        return X, N
+
+    def orthonormalized(self, X: Block) -> Block:
+        """A new orthonormal block with the span of X. Raises LinAlgError if X lacks full rank.
+
+        A block that is not yet well conditioned first goes through Cholesky QR, twice.
+        """
+        layout, comm = self.layout, self.layout.comm
+        with np.errstate(over="ignore", invalid="ignore"):
+            overlap = comm.allreduce(local_gram(X, self.image(X)))
+        if agreed(comm, lambda: _well_conditioned(overlap)):
+            return layout.product(X, self.inverse_root(overlap))
+        X = layout.holding(X.local)
+        self.stretch(X)
+        peaks = largest(comm, np.abs(X.local).max(axis=0, initial=0.0))
+        if not peaks.all():
+            raise np.linalg.LinAlgError("a column is zero")
+        X.local[:] /= peaks
+        self.shrink(X)
+        for shift in (FIRST_SHIFT, 0.0):
+            multiply_in_place(X, agreed(comm, partial(_inverse_factor, self.overlap(X, X), shift)))
+        return layout.product(X, self.normalizer(X))
+
+
+class WeightedGeometry(Geometry):
+    """A metric other than I, which may be semidefinite. Its residuals have the rough norm."""
+
+    metric: Operator
+    definite = False
+
+    def __init__(self, layout: Layout, metric: Operator, weights: Array) -> None:
+        super().__init__(layout)
+        self.metric, self.weights, self._roots = metric, weights, np.sqrt(weights)[:, None]
+
+    def image(self, X: Block) -> Block:
+        return self.layout.image(self.metric, X)
+
+    def shrink(self, X: Block) -> None:
+        X.local[:] /= self._roots
+
+    def stretch(self, X: Block) -> None:
+        X.local[:] *= self._roots
+
+    def dual(self) -> Geometry:
+        return WeightedGeometry(self.layout, self.jacobi, 1 / self.weights)
+
+    def scaled(self, A: Operator) -> Operator:
+        def apply(X: Block, Y: Block) -> None:
+            A(self.layout.holding(X.local / self._roots), Y)
+            self.shrink(Y)
+
+        return apply
+
+    def rough_norm(self, R: Block) -> float:
+        return math.sqrt(self.layout.sum(row_squares(R) @ (1 / self.weights)))
+
+    def rough_length(self, E: Block) -> float:
+        return math.sqrt(self.layout.sum(row_squares(E) @ self.weights))
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """The directions E with VᵀME = 0 at an orthonormal V, or with no V all directions."""
+
+    geometry: Geometry
+    V: Block | None = None
+    MV: Block | None = None
+
+    def project(self, E: Block) -> None:
+        """Of a direction: E ← E − V VᵀME."""
+        if self.V is not None and self.MV is not None:
+            add_product(E, self.V, -self.geometry.gram(self.MV, E))
+
+    def project_residual(self, R: Block) -> None:
+        """R ← R − MV VᵀR, which no direction of this space can tell from R."""
+        if self.V is not None and self.MV is not None:
+            add_product(R, self.MV, -self.geometry.gram(self.V, R))
+
+    def random(self, columns: int, *key: int) -> Block:
+        E = self.geometry.random(columns, *key)
+        self.project(E)
+        return E
+
+
+def row_squares(X: Block) -> Array:
+    return np.einsum("ij,ij->i", X.local, X.local)
+
+
+def _well_conditioned(overlap: Array) -> bool:
+    in_range = 1 / SAFE_RANGE < np.abs(overlap).max() < SAFE_RANGE
+    return bool(in_range and np.linalg.cond(overlap) < WELL_CONDITIONED)
+
+
+def _inverse_factor(overlap: Array, shift: float) -> Array:
+    R = np.linalg.cholesky(overlap + shift * np.trace(overlap) * np.eye(len(overlap))).T
+    if shift == 0 and np.linalg.cond(R) > DEPENDENT:
+        raise np.linalg.LinAlgError("the columns are dependent")
+    return np.linalg.inv(R)

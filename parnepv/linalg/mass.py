@@ -1,0 +1,122 @@
+"""A mass or overlap matrix M: its tests, and the geometry in which residuals have the norm of M⁻¹.
+
+That is the norm of the problem transformed by M^(−½), which is never formed. It takes a few
+iterations of CG with M for each iterate, and none in an inner iteration.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, agreed
+from . import dense
+from .blocks import Block, Layout, with_diagonal
+from .cg import truncated_cg
+from .definite import definiteness
+from .geometry import Tangent, WeightedGeometry
+from .matrices import SYMMETRIC, Mat, asymmetry, diagonal, multiply
+
+TEST_STEPS = 2000
+QUICK = 500  # iterations of that test; if it takes more, M⁻¹ costs too much to apply at each step
+NORM_TOL = 1e-3  # of the solve for a norm, whose error is the square of that
+SINGULAR = 1e-13  # the eigenvalue, relative to the diagonal, at which three digits are left
+ILL_CONDITIONED = 1e-8  # and that at which half of them are gone
+
+
+class Mass:
+    """A symmetric M, positive definite but for rows that are zero."""
+
+    def __init__(self, layout: Layout, M: Mat, k: int) -> None:
+        self.layout, self.matrix, self.apply = layout, M, partial(multiply, M, name="mass")
+        self.diagonal = diagonal(M)
+        if layout.max(~np.isfinite(self.diagonal) * 1.0) > 0:
+            raise InputError("mass is not finite: it holds NaN or inf")
+        if layout.max(-self.diagonal) > 0:
+            raise InputError("mass is not positive definite: its diagonal has a negative entry")
+        massive = int(layout.sum(np.count_nonzero(self.diagonal)))
+        if massive < k:
+            raise InputError(f"mass has {massive} rows that are not zero, fewer than k = {k}")
+        self.plain_weights = np.where(self.diagonal > 0, self.diagonal, layout.max(self.diagonal))
+        filled = self.filled(self.plain_weights)
+        self._require_symmetric(filled)
+        self._found = definiteness(filled, filled.metric, TEST_STEPS)
+        if self._found.indefinite:
+            raise InputError("mass is not positive definite: it has a negative eigenvalue")
+        if self._found.lowest < SINGULAR:
+            raise InputError(
+                f"mass is singular, or nearly: its condition number is above {1 / SINGULAR:.0e} "
+                "with its rows scaled. Remove the basis functions that depend on the others"
+            )
+
+    def _require_symmetric(self, filled: WeightedGeometry) -> None:
+        X = self.layout.random(2, 0)
+        image = self.layout.image(filled.scaled(self.apply), X)
+        if asymmetry(self.layout, X, image) > SYMMETRIC:
+            raise InputError(
+                "mass is not symmetric. If boundary rows were changed, change their columns too"
+            )
+        if self.layout.sum(np.count_nonzero(image.local[self.diagonal == 0])):
+            raise InputError("mass is not positive definite: a row is zero on the diagonal alone")
+
+    def filled(self, weights: Array) -> WeightedGeometry:
+        """The geometry of the definite matrix that has these weights in place of M's diagonal."""
+        extra = weights - self.diagonal
+        M = with_diagonal(self.apply, extra) if self.layout.max(extra) else self.apply
+        return WeightedGeometry(self.layout, M, weights)
+
+    @property
+    def invertible(self) -> bool:
+        """Whether M⁻¹ can be applied at each step."""
+        return self._found.iterations <= QUICK
+
+    @property
+    def notes(self) -> list[str]:
+        notes = []
+        if self._found.lowest < ILL_CONDITIONED:
+            notes.append(
+                "The mass matrix is nearly singular: its condition number is at least "
+                f"{1 / self._found.lowest:.0e}, and the results can lose as many digits."
+            )
+        if not self._found.decided:
+            notes.append(
+                f"The mass matrix is ill-conditioned: {TEST_STEPS} iterations of CG could not "
+                "confirm that it is positive definite."
+            )
+        if not self.invertible:
+            notes.append(
+                "The residual is weighed by the diagonal of the mass matrix, since solves with it "
+                "are slow. The residual of the transformed problem can be larger."
+            )
+        return notes
+
+
+class MassGeometry(WeightedGeometry):
+    def __init__(self, mass: Mass, weights: Array) -> None:
+        super().__init__(mass.layout, mass.apply, weights)
+        self.mass, self._filled, layout = mass, mass.filled(weights), mass.layout
+        self.definite = self._filled.metric is mass.apply
+        self._whitening: Array | None = None
+        if layout.n <= dense.SMALL:
+            matrix = dense.tabulate(layout, self.scaled(self._filled.metric))
+            values, U = agreed(layout.comm, lambda: np.linalg.eigh(matrix))
+            roots = np.sqrt(layout.gather(weights))
+            self._whitening = (U / np.sqrt(values)).T / roots
+        noise = layout.random(4, 16)
+        self.stretch(noise)
+        self.amplification = self.norm(noise) / self.rough_norm(noise)
+
+    def norm(self, R: Block) -> float:
+        layout, rough = self.layout, self.rough_norm(R)
+        if self._whitening is not None:
+            white = self._whitening[layout.rows] @ layout.gather(R.local)
+            return math.sqrt(layout.sum(np.vdot(white, white)))
+        if not self.mass.invertible or not rough:
+            return rough
+        with layout.scratch(R.local.shape[1]) as (S,):
+            space, M = Tangent(self._filled), self._filled.metric
+            found = truncated_cg(space, M, R, S, tol=NORM_TOL * rough, max_iter=QUICK)
+        return math.sqrt(2 * found.decrease)

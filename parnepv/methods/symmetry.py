@@ -1,0 +1,72 @@
+"""Does V optimise anything? It does if its pencil is definite and the linearisation symmetric."""
+
+from __future__ import annotations
+
+import math
+
+from ..linalg.blocks import EPS, axpy
+from ..linalg.definite import definiteness
+from ..linalg.eigen import shift_below
+from . import differences
+from .iterate import Iterate
+from .run import Run
+
+METRIC_STEPS = 100  # of CG, to tell whether G is definite
+ASYMMETRIC = 1e-5  # of the response; less does the trust region and the curvature no harm
+ROUND_OFF = 500 * EPS  # of the scale, in a derivative that is given
+CLEAR = 3  # times the spread between steps, for a mismatch that differences cannot explain
+MIXED_IN = 0.1  # of fresh noise, for when the response vanishes or is parallel to E
+
+
+def is_definite(run: Run, x: Iterate) -> bool:
+    """Whether G is positive semidefinite, and ±H positive on its null space."""
+    if not x.extremal:
+        return False
+    H, geometry = x.pencil_of(x.operators)
+    if geometry.definite or geometry.metric is None:
+        return True
+    found = definiteness(geometry, geometry.metric, METRIC_STEPS)
+    if found.positive or found.indefinite:
+        return found.positive
+    K = run.preconditioning.for_eigenpairs(x, x.ritz[0][-1:])
+    return shift_below(geometry, H, K, x.V, run.poll) is not None
+
+
+def is_symmetric(x: Iterate) -> bool | None:
+    """Compare ⟨F, A E⟩ with ⟨E, A F⟩, where A is the part of 𝒥 that comes from L_H and L_G.
+
+    E is noise, and F the response to it. That is where an asymmetry of low rank lies, which two
+    random directions in a large space would hardly show. The answer is None if the error of finite
+    differences hides it.
+    """
+    layout, tangent, geometry = x.layout, x.tangent, x.tangent.geometry
+    noise = max(ROUND_OFF * x.level_scale, CLEAR * x.difference_error) / math.sqrt(layout.n)
+    E = tangent.random(x.k, 0, 2)
+    AE = layout.image(x.hessian_response, E)
+    tangent.project_residual(AE)
+    response, F = geometry.rough_norm(AE), layout.image(geometry.jacobi, AE)
+    F.local[:] /= response or 1.0
+    axpy(F, MIXED_IN, geometry.random(x.k, 0, 3))
+    tangent.project(F)
+
+    def mismatch(step: float | None) -> float:
+        x.hessian_response(F, AE, step)
+        backward = layout.dot(E, AE)
+        x.hessian_response(E, AE, step)
+        return layout.dot(F, AE) - backward
+
+    first = layout.dot(F, AE) - layout.dot(E, layout.image(x.hessian_response, F))
+    allowed = ASYMMETRIC * response + noise
+    if abs(first) <= allowed or x.difference_step is None:
+        return abs(first) <= allowed
+    # F can lie where H bends far more than noise has shown: shorten the step until two agree.
+    step, last = x.difference_step, first
+    while (step := step / differences.RATIO) >= differences.SHORTEST:
+        found = mismatch(step)
+        if abs(found) <= allowed:
+            x.difference_step = step
+            return True
+        if abs(found) > CLEAR * abs(found - last):
+            return False
+        last = found
+    return None
