@@ -87,3 +87,6 @@ RLDA = {
         80: (0.7479, 0.7305),
     },
 }
+
+# By the Sobolev gradient flow, for each level of refinement of scikit-fem's L-shaped mesh.
+L_SHAPE_ENERGY = {5: 18.3986420423, 6: 18.3787308683, 8: 18.3708727165}

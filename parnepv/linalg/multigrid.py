@@ -63,7 +63,7 @@ class Equilibrated:
 
     def __init__(self, layout: Layout, A: Mat) -> None:
         roots = np.sqrt(diagonal(A))
-        self._scales = 1 / roots
+        self._layout, self._matrix, self._scales = layout, A, 1 / roots
         with as_vector(A, self._scales) as scales:
             A.diagonalScale(scales, scales)
         candidates = layout.holding(np.column_stack([roots, np.ones(layout.size)]))
@@ -76,6 +76,11 @@ class Equilibrated:
         image = np.empty(layout.size)
         solved = self._inverse.solve(layout.noise, image)
         self.works = solved and not largest(layout.comm, not np.isfinite(image).all())
+
+    def trace(self, X: Block) -> float:
+        """tr XᵀAX."""
+        Y = self._layout.holding(X.local / self._scales[:, None])
+        return self._layout.dot(Y, self._layout.image(partial(multiply, self._matrix), Y))
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
         for r, z in zip(R.local.T, Z.local.T, strict=True):

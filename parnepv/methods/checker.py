@@ -78,7 +78,7 @@ class Report:
 def check(problem: Problem, *, seed: int = 0) -> Report:
     """Test symmetry, H(VQ) = H(V), the derivative, the adjoint and the energy. Collective."""
     with guard(problem.comm), one_thread():
-        return _Probe(random_iterate(problem, seed), seed).report(thorough=True)
+        return _Probe(_inside(random_iterate(problem, seed)), seed).report(thorough=True)
 
 
 @logged("Check")
@@ -89,12 +89,19 @@ def require_sound(start: Iterate, seed: int) -> float | None:
     tests that remain can use the start, which saves an evaluation.
     """
     thorough = start.problem.energy_scale is None
-    x = random_iterate(start.problem, seed) if thorough else start
+    x = _inside(random_iterate(start.problem, seed)) if thorough else start
     report = _Probe(x, seed).report(thorough)
     for finding in report.findings:
         if not finding.passed:
             raise InputError(str(finding))
     return report.energy_scale
+
+
+def _inside(x: Iterate) -> Iterate:
+    """x without its Dirichlet rows."""
+    if not x.layout.max(1 - x.inner_rows):
+        return x
+    return x.at(x.geometry.orthonormalized(x.layout.holding(x.V.local * x.inner_rows)))
 
 
 def stated_energy_scale(x: Iterate) -> float | None:
@@ -161,7 +168,7 @@ class _Probe:
 
     def _derivative(self) -> Finding:
         x, norm, errors = self.x, self.geometry.rough_norm, []
-        E, given = x.constraint.random(x.k, self.seed, 8, 0), self.layout.block(x.k)
+        E, given = x.inner_direction(x.constraint, self.seed, 8, 0), self.layout.block(x.k)
         given.local[:] = 0.0
         x.add_derivatives(x.given_terms, E, given)
         for step in STEPS:
@@ -178,6 +185,8 @@ class _Probe:
     def _adjoint(self) -> Finding:
         x, layout = self.x, self.layout
         E, Z = (self.geometry.random(x.k, self.seed, 10, number) for number in range(2))
+        E.local[:] *= x.inner_rows
+        Z.local[:] *= x.inner_rows
         forward, backward = layout.image(x.linearized, E), layout.image(x.linearized_adjoint, Z)
         mismatch = abs(layout.dot(Z, forward) - layout.dot(E, backward)) * math.sqrt(layout.n)
         noise = NOISE_DIFFERENCED if x.differenced_terms else NOISE_GIVEN
@@ -204,7 +213,7 @@ class _Probe:
                 E = layout.image(tangent.geometry.jacobi, x.gradient)
                 tangent.project(E)
             else:
-                E = tangent.random(x.k, self.seed, 8, i)
+                E = x.inner_direction(tangent, self.seed, 8, i)
             E.local[:] /= max(tangent.geometry.length(E), tangent.geometry.rough_length(E)) or 1.0
             S = x.displacement(E)
             ahead, behind = (x.moved(S, t)[0].energy or 0.0 for t in (h, -h))

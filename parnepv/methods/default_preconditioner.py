@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -24,6 +24,7 @@ ROUND_OFF = 1e4 * EPS  # of the scale; a shift that is closer to an eigenvalue m
 OF_LEVEL, OF_SCALE = 0.1, 1e-4
 BELOW_BOUND = 0.02  # of the spread: a nearly singular matrix would upset LOBPCG
 STALE = 10  # a shift whose distance is off by this factor costs more than building anew
+CHANGED = 1.5  # and so does a matrix that is off by this one
 SHIFTS = 12  # tries, each four times further
 TEST_STEPS = 100  # of CG, to see whether a shift is below the spectrum
 OF_GAP, OF_MEDIAN = 0.2, 1e-4  # the least distance from an eigenvalue, for small n
@@ -35,71 +36,88 @@ class Default:
 
     def __init__(self) -> None:
         self._kept: Shifted | None = None
-        self._small_at: Block | None = None
+        self._used_at: object = None  # the mark of the iterate that last had it
         self._caution = 1.0
-        self._values, self._distance, self._floor = np.empty(0), 0.0, -math.inf
+        self._sigma = 0.0
+        self._floors: list[float] = []
 
     def distrust(self) -> None:
         """The last one was not definite: shift the next further away."""
-        self._kept, self._small_at, self._caution = None, None, 10 * self._caution
+        self._kept, self._used_at, self._caution = None, None, 10 * self._caution
 
     def give_up(self) -> None:
-        self._kept, self._small_at, self._caution = None, None, math.inf
+        self._kept, self._used_at, self._caution = None, None, math.inf
 
     def at(self, x: Iterate) -> Shifted:
         if self._caution == math.inf:
             return x.tangent.geometry.jacobi
         if x.layout.n > dense.SMALL:
             return self._multigrid(x)
-        if self._kept is None or self._small_at is not x.V:
-            self._kept, self._small_at = _spectral(x), x.V
+        if self._kept is None or self._used_at is not x.mark:
+            self._kept, self._used_at = _spectral(x), x.mark
         return self._kept
 
     def _multigrid(self, x: Iterate) -> Shifted:
         values, scale = x.sign * x.ritz[0], x.level_scale
-        lowest, spread = values[0], float(np.ptp(values))
+        lowest, spread = float(values[0]), float(np.ptp(values))
         margin = spread + min(OF_LEVEL * abs(lowest), OF_SCALE * scale) + x.level_error
         margin = self._caution * (margin + ROUND_OFF * scale) or 1.0
         clearance = BELOW_BOUND * spread + ROUND_OFF * scale
-        if self._kept is not None:
-            distance = min(margin, lowest - self._floor + clearance)
-            moved = np.abs(values - self._values).max()
-            if 1 / STALE < distance / self._distance < STALE and moved < self._distance / 2:
+        if isinstance(self._kept, Equilibrated):
+            sigma = _shifts(lowest, margin, self._floors, clearance)[0]
+            if self._used_at is x.mark or self._serves(self._kept, x, sigma):
+                self._used_at = x.mark
                 return self._kept
-        self._kept = None
-        H, G = x.evaluation.matrix(), x.matrix_G()
-        if H is not None:
-            for sigma, A in self._definite_shifts(x, H, G, lowest, margin, clearance):
+        self._kept, H = None, x.evaluation.matrix()
+        if H is None:
+            return x.tangent.geometry.jacobi
+        bound = _lower_bound(x, H)
+        self._floors = [bound] if bound >= 0 or self._caution > 1 else [0.0, bound]
+        for sigma in _shifts(lowest, margin, self._floors, clearance):
+            self._floors = [floor for floor in self._floors if floor - clearance <= sigma]
+            A = _shifted(x, H, sigma)
+            certain = sigma < bound and x.tangent.geometry.definite
+            if certain or is_definite(x.layout, A, TEST_STEPS):
                 built = Equilibrated(x.layout, A)
                 if built.works:
-                    self._kept, self._values, self._distance = built, values, lowest - sigma
+                    self._kept, self._used_at, self._sigma = built, x.mark, sigma
                     return built
         return x.tangent.geometry.jacobi
 
-    def _definite_shifts(
-        self, x: Iterate, H: Mat, G: Mat | None, lowest: float, margin: float, clearance: float
-    ) -> Iterator[tuple[float, Mat]]:
-        """Shifts, ever further down, that make ±H − σG definite, with that matrix.
+    def _serves(self, kept: Equilibrated, x: Iterate, sigma: float) -> bool:
+        """Whether its shift is still about σ, and its matrix still like H on the eigenvectors."""
+        values, W = x.sign * x.ritz[0], x.tangent.V
+        distance, now = values[0] - self._sigma, float(np.sum(values - self._sigma))
+        if W is None or not distance / STALE < values[0] - sigma < STALE * distance:
+            return False
+        return 1 / CHANGED < kept.trace(W) / now < CHANGED
 
-        None goes far below a bound on the spectrum. If Gershgorin gives none, zero is tried as
-        one, since most operators are positive.
-        """
-        bound = gershgorin(x.layout, as_general(H), x.sign)
-        if x.G is not None:
-            bound = 0.0 if bound >= 0 else -math.inf
-        shifts = [lowest - margin * 4**attempt for attempt in range(SHIFTS)]
-        self._floor = max(bound, 0.0) if lowest > 0 and self._caution == 1 else bound
-        for floor in sorted({bound, self._floor}):
-            if shifts[0] < floor - clearance < lowest:
-                shifts.insert(0, floor - clearance)
-        for sigma in shifts:
-            if sigma < self._floor - clearance:
-                self._floor = bound
-            A = shifted_matrix(H, x.sign, G, sigma if x.G is None or G is not None else 0.0)
-            if (sigma < bound and (x.G is None or x.tangent.geometry.definite)) or is_definite(
-                x.layout, A, TEST_STEPS
-            ):
-                yield sigma, A
+
+def _shifts(lowest: float, margin: float, floors: list[float], clearance: float) -> list[float]:
+    """Those to try, ever further down.
+
+    A floor is a bound on the spectrum, or zero, since most operators are positive. One that is
+    within reach is taken at once: a closer shift would gain little, and might not be definite.
+    """
+    shifts = [lowest - margin * 4**attempt for attempt in range(SHIFTS)]
+    floors = [floor - clearance for floor in floors if -math.inf < floor - clearance < lowest]
+    if floors and lowest - floors[0] <= STALE * margin:
+        shifts = [sigma for sigma in shifts if sigma < floors[0]]
+    return sorted([*shifts, *floors], reverse=True)
+
+
+def _lower_bound(x: Iterate, H: Mat) -> float:
+    """Gershgorin's, on the eigenvalues of ±H. For a pencil it can tell only their sign."""
+    bound = gershgorin(x.layout, as_general(H), x.sign)
+    if x.G is None:
+        return bound
+    return 0.0 if bound >= 0 else -math.inf
+
+
+def _shifted(x: Iterate, H: Mat, sigma: float) -> Mat:
+    """±H − σG, or ±H if G is not assembled."""
+    G = x.matrix_G()
+    return shifted_matrix(H, x.sign, G, 0.0 if G is None and x.G is not None else sigma)
 
 
 def _spectral(x: Iterate) -> Shifted:

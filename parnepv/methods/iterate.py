@@ -15,6 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ..linalg import rows
 from ..linalg.blocks import (
     EPS,
     Block,
@@ -39,6 +40,7 @@ NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
 ROUND_OFF = 1e4 * EPS  # of the scale: ten times the loosest default tolerance
 UNRELATED = 1e-2  # a residual above this share of the scale says that the scale may be too small
+INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
 LEAST_ROW = 1e-3  # the share of H's least row that a scale has at least
 
 
@@ -88,6 +90,7 @@ class Iterate:
         self.sign = 1.0 if problem.which == "smallest" else -1.0
         self.geometry, self.evaluation, self.neighbourhood = geometry, evaluation, Neighbourhood()
         self.difference_step: float | None = None
+        self.mark = object()  # by which others know this iterate, without holding on to its blocks
         self.R = self.layout.image(evaluation.apply, V)
         self.MV = geometry.image(V)
         self.VHV = symmetric(geometry.gram(V, self.R))
@@ -96,8 +99,16 @@ class Iterate:
         self.Lambda = self._quotient() if Lambda is None else Lambda
         add_product(self.R, self.GV, -self.Lambda)
         self.defect = np.eye(self.k) - self.VMV
-        self.error = geometry.norm(self.R)
-        self.residual = math.hypot(self.error, np.linalg.norm(self.defect))
+
+    @cached_property
+    def error(self) -> float:
+        """The norm of R."""
+        return self.geometry.norm(self.R)
+
+    @property
+    def residual(self) -> float:
+        """The norm of F."""
+        return math.hypot(self.error, np.linalg.norm(self.defect))
 
     def _right_side(self) -> tuple[Block, Array]:
         """G V and VᵀGV, where G is the matrix beside Λ."""
@@ -221,6 +232,23 @@ class Iterate:
     @property
     def tangent(self) -> Tangent:
         return self.constraint
+
+    @cached_property
+    def inner_rows(self) -> Array:
+        """A column that is 1, but 0 in the rows of a mesh that are coupled to no others.
+
+        Those are Dirichlet rows. V vanishes in them, and so a problem need not be consistent there.
+        """
+        inner = ~rows.decoupled(self.layout, self.evaluation.apply)
+        enough = self.layout.sum(np.count_nonzero(inner)) > max(self.k, INNER * self.layout.n)
+        return (inner | (not enough))[:, None].astype(float)
+
+    def inner_direction(self, tangent: Tangent, *key: int) -> Block:
+        """A direction of noise in those rows."""
+        E = tangent.geometry.random(self.k, *key)
+        E.local[:] *= self.inner_rows
+        tangent.project(E)
+        return E
 
     @property
     def gradient(self) -> Block:

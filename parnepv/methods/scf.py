@@ -55,6 +55,7 @@ class Scf:
         self.run, self.shift, self.hint = run, shift, hint
         self.diis = Diis(diis) if diis > 1 else None
         self.guards: Array | None = None
+        self.cold_iterations = COLD_ITERATIONS
 
     def step(self, tol: float | None = None) -> Iterate:
         self.run.before_step()
@@ -107,7 +108,7 @@ class Scf:
             wanted,
             tol=x.roughly(tol),
             prefix=PREFIX,
-            min_iter=COLD_ITERATIONS if cold else 0,
+            min_iter=self.cold_iterations if cold else 0,
             poll=self.run.poll,
         )
         self.guards = pairs.vectors.local[:, x.k :].copy()

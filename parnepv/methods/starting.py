@@ -22,6 +22,7 @@ from .points import geometry_of, iterate_at, iterate_in_span, random_iterate
 from .run import Halt, Run
 from .scf import Scf
 
+ITERATIONS = 3  # at least; noise lacks no level, so that none has to be waited for
 ACCURACY = 1e-4  # of the SCF step from noise, relative to the residual of that noise
 
 
@@ -41,8 +42,10 @@ def random_start(problem: Problem, *key: int) -> Iterate:
 
 def leave_noise(run: Run) -> None:
     """Take one SCF step from a random block, if the eigensolver can."""
+    stepper = Scf(run)
+    stepper.cold_iterations = ITERATIONS
     try:
-        Scf(run).step(tol=ACCURACY * run.current.error)
+        stepper.step(tol=ACCURACY * run.current.error)
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise

@@ -41,12 +41,13 @@ def is_symmetric(x: Iterate) -> bool | None:
     """
     layout, tangent, geometry = x.layout, x.tangent, x.tangent.geometry
     noise = max(ROUND_OFF * x.level_scale, CLEAR * x.difference_error) / math.sqrt(layout.n)
-    E = tangent.random(x.k, 0, 2)
+    E = x.inner_direction(tangent, 0, 2)
     AE = layout.image(x.hessian_response, E)
     tangent.project_residual(AE)
     response, F = geometry.rough_norm(AE), layout.image(geometry.jacobi, AE)
     F.local[:] /= response or 1.0
     axpy(F, MIXED_IN, geometry.random(x.k, 0, 3))
+    F.local[:] *= x.inner_rows
     tangent.project(F)
 
     def mismatch(step: float | None) -> float:

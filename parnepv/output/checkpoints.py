@@ -142,7 +142,7 @@ class Checkpoint:
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
-    """The sizes, and a few projections of H(W) and G(W) at a fixed random W, and of the mass.
+    """The sizes, and a few projections of the mass and of H(W) and G(W) at a fixed random W.
 
     This needs nothing from the problem but its values, and so knows a user's own problem too.
     """
