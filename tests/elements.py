@@ -39,7 +39,7 @@ def cantilever(elements, length, stiffness, density):
 
 
 class Cloud:
-    """A condensate in a harmonic trap. Its functions normalise V, so that they also serve as G's."""
+    """A condensate in a harmonic trap. Its functions normalise V, so that they suit a G too."""
 
     def __init__(self, n, beta):
         K, M = (A[1:-1, 1:-1] for A in bar(n + 2, 40.0))

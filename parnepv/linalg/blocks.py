@@ -56,6 +56,10 @@ Operator: TypeAlias = Callable[[Block, Block], None]
 """Overwrites its second argument with the image of its first."""
 
 
+def identity(X: Block, Y: Block) -> None:
+    Y.local[:] = X.local
+
+
 def negated(A: Operator) -> Operator:
     def apply(X: Block, Y: Block) -> None:
         A(X, Y)

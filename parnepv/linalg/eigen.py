@@ -14,7 +14,7 @@ import numpy as np
 from ..runtime.backend import SLEPc
 from ..runtime.parallel import agreed
 from . import dense
-from .blocks import Block, Layout, Operator, negated, shifted, symmetric
+from .blocks import Block, Layout, Operator, add_scaled_columns, negated, shifted, symmetric
 from .definite import solve_for_noise
 from .eps import Eigenpairs, EigensolverError, create, on_columns, solve_for
 from .geometry import Geometry, Tangent
@@ -28,6 +28,7 @@ ANYTHING = 1e100  # a tolerance that every pair meets
 ROOM = 6  # LOBPCG needs five blocks beside its own
 SHIFTS = 12  # tries, each four times further, to get below the spectrum
 SHIFT_STEPS = 100  # of CG, for each
+SWEEPS = 4  # each can gain up to sixteen digits
 INFINITE = 1e-12  # a smaller μ, relative to the largest, is an infinite eigenvalue
 
 
@@ -75,7 +76,30 @@ def lowest_pairs(
         raise EigensolverError(f"the pencil has fewer than {wanted} finite eigenvalues")
     mu = np.maximum(-pairs.values, -INFINITE * pairs.values[0])
     pairs.vectors.local[:] /= np.sqrt(mu)
-    return replace(pairs, values=sigma + 1 / mu)
+    pairs = replace(pairs, values=sigma + 1 / mu)
+    _relax_stiff_rows(geometry, A, K, pairs)
+    return pairs
+
+
+def _relax_stiff_rows(geometry: Geometry, A: Operator, K: Operator, pairs: Eigenpairs) -> None:
+    """The rough norm overlooks them, but a penalty multiplies any error that is left there."""
+    layout, X, stiff = geometry.layout, pairs.vectors, geometry.stiff_rows()[:, None]
+    if not layout.sum(np.count_nonzero(stiff)):
+        return
+
+    def residual(X: Block) -> Block:
+        R = layout.image(A, X)
+        add_scaled_columns(R, geometry.image(X), -pairs.values)
+        R.local[:] *= stiff
+        return R
+
+    R = residual(X)
+    for _ in range(SWEEPS):
+        relaxed = layout.holding(X.local - stiff * layout.image(K, R).local)
+        left = residual(relaxed)
+        if layout.norm(left) >= layout.norm(R) / 2:
+            break
+        X.local[:], R = relaxed.local, left
 
 
 def _scaled_pairs(

@@ -53,6 +53,13 @@ class Geometry:
     def rough_length(self, E: Block) -> float:
         return self.layout.norm(E)
 
+    def bulk(self, V: Block) -> float:
+        """The size of the terms that cancel in a diagonal entry of VᵀMV = I."""
+        return 1.0
+
+    def stiff_rows(self) -> Array:
+        return np.zeros(self.layout.size, bool)
+
     def norm(self, R: Block) -> float:
         return self.rough_norm(R)
 
@@ -143,8 +150,12 @@ class WeightedGeometry(Geometry):
     metric: Operator
     definite = False
 
-    def __init__(self, layout: Layout, metric: Operator, weights: Array) -> None:
+    def __init__(
+        self, layout: Layout, metric: Operator, weights: Array, masses: Array | None = None
+    ) -> None:
+        """``masses`` is the metric's diagonal, if the weights exceed that in stiff rows."""
         super().__init__(layout)
+        self.masses = weights if masses is None else masses
         self.metric, self.weights, self._roots = metric, weights, np.sqrt(weights)[:, None]
 
     def image(self, X: Block) -> Block:
@@ -172,6 +183,12 @@ class WeightedGeometry(Geometry):
     def rough_length(self, E: Block) -> float:
         return math.sqrt(self.layout.sum(row_squares(E) @ self.weights))
 
+    def bulk(self, V: Block) -> float:
+        return max(self.layout.sum(row_squares(V) @ self.masses) / V.local.shape[1], 1.0)
+
+    def stiff_rows(self) -> Array:
+        return self.weights > self.masses
+
 
 @dataclass(frozen=True)
 class Tangent:
@@ -190,6 +207,17 @@ class Tangent:
         """R ← R − MV VᵀR, which no direction of this space can tell from R."""
         if self.V is not None and self.MV is not None:
             add_product(R, self.MV, -self.geometry.gram(self.V, R))
+
+    def least_residual(self, R: Block) -> Block:
+        """Of all R − M V C for a projected R, the one with the least rough norm."""
+        geometry = self.geometry
+        if self.MV is self.V or self.MV is None:
+            return R
+        N = geometry.layout.image(geometry.jacobi, self.MV)
+        A, B = geometry.gram(N, self.MV), geometry.gram(N, R)
+        least = geometry.layout.holding(R.local)
+        add_product(least, self.MV, -agreed(geometry.layout.comm, lambda: np.linalg.pinv(A) @ B))
+        return least
 
     def random(self, columns: int, *key: int) -> Block:
         E = self.geometry.random(columns, *key)

@@ -96,7 +96,7 @@ class Mass:
 
 class MassGeometry(WeightedGeometry):
     def __init__(self, mass: Mass, weights: Array) -> None:
-        super().__init__(mass.layout, mass.apply, weights)
+        super().__init__(mass.layout, mass.apply, weights, mass.diagonal)
         self.mass, self._filled, layout = mass, mass.filled(weights), mass.layout
         self.definite = self._filled.metric is mass.apply
         self._whitening: Array | None = None

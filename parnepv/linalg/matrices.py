@@ -98,16 +98,18 @@ def set_diagonal(A: Mat, values: Array) -> None:
         A.setDiagonal(vector)
 
 
+def row_sums(layout: Layout, A: Mat) -> Array:
+    """Of the absolute values in this rank's rows."""
+    if A.getType().endswith("dense"):
+        return np.abs(A.getDenseArray()).sum(axis=1)
+    indptr, _, values = A.getValuesCSR()
+    rows = np.repeat(np.arange(layout.size), np.diff(indptr))
+    return np.bincount(rows, np.abs(values), layout.size)
+
+
 def gershgorin(layout: Layout, A: Mat, sign: float) -> float:
     """A lower bound on the eigenvalues of sign × A, to the round-off in each row's sum."""
-    if A.getType().endswith("dense"):
-        sums = np.abs(A.getDenseArray()).sum(axis=1)
-    else:
-        indptr, _, values = A.getValuesCSR()
-        sums = np.bincount(
-            np.repeat(np.arange(layout.size), np.diff(indptr)), np.abs(values), layout.size
-        )
-    d = diagonal(A)
+    sums, d = row_sums(layout, A), diagonal(A)
     bounds = sign * d - (sums - np.abs(d))
     return -layout.max(-np.where(np.abs(bounds) <= BALANCED * sums, 0.0, bounds))
 

@@ -9,9 +9,10 @@ import numpy as np
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, largest
 from .blocks import Block, Layout
-from .matrices import Mat, as_vector, diagonal, multiply
+from .matrices import Mat, as_vector, diagonal, multiply, row_sums
 
 DIRECT = 3000  # the largest n that is factorised
+ISOLATED = 1e-3  # the sum of an equilibrated row's other entries, below which it stands alone
 PRECONDITIONER_PREFIX = "precond_"
 
 
@@ -58,7 +59,9 @@ class Equilibrated:
 
     It is built for the matrix with a unit diagonal, since PETSc's test for zero pivots is absolute.
     Multigrid must be told the smooth vector. That is the constant, unless rows have been rescaled:
-    then the constant of the equilibrated matrix has less energy. A is overwritten.
+    then the constant of the equilibrated matrix has less energy. A row that stands alone, as with
+    a penalty, is solved by itself, since its entry must be right to its own tiny size. A is
+    overwritten.
     """
 
     def __init__(self, layout: Layout, A: Mat) -> None:
@@ -66,8 +69,13 @@ class Equilibrated:
         self._layout, self._matrix, self._scales = layout, A, 1 / roots
         with as_vector(A, self._scales) as scales:
             A.diagonalScale(scales, scales)
+        weak = row_sums(layout, A) < 1 + ISOLATED
+        self._isolated = np.flatnonzero(weak & (layout.n > DIRECT))
         candidates = layout.holding(np.column_stack([roots, np.ones(layout.size)]))
-        candidates.local[:] /= np.sqrt(np.diag(layout.gram(candidates, candidates)))
+        candidates.local[weak] = 0.0
+        lengths = np.sqrt(np.diag(layout.gram(candidates, candidates)))
+        candidates.local[:] /= np.where(lengths > 0, lengths, 1.0)
+        candidates.local[weak] = ISOLATED / layout.n
         energies = np.diag(layout.gram(candidates, layout.image(partial(multiply, A), candidates)))
         smooth = A.createVecRight()
         smooth.array_w[:] = candidates.local[:, np.argmin(energies)]
@@ -83,6 +91,10 @@ class Equilibrated:
         return self._layout.dot(Y, self._layout.image(partial(multiply, self._matrix), Y))
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
+        isolated = self._isolated
         for r, z in zip(R.local.T, Z.local.T, strict=True):
-            self._inverse.solve(r * self._scales, z)
+            b = r * self._scales
+            exact, b[isolated] = b[isolated], 0.0
+            self._inverse.solve(b, z)
+            z[isolated] = exact
             z *= self._scales

@@ -16,7 +16,8 @@ from .blocks import Block, Layout, Operator, axpy, pieces
 from .eps import Eigenpairs
 from .geometry import Tangent
 
-DEPENDENT = 1e-4  # a combination of the three with a smaller squared norm is mostly round-off
+# A combination of the three with a smaller squared norm is mostly round-off, by the item size.
+DEPENDENT = {4: 1e-4, 8: 1e-9}
 SHIFTS = 30  # tries, each four times further, to get below the Ritz values
 
 
@@ -83,18 +84,21 @@ def _best_combination(
         for i, j in pairs:
             products[i, j] += vectors[i][piece].dot(images[j][piece])
     M, A = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
-    return agreed(layout.comm, lambda: _lowest_of_three(A, M, size))
+    dependent = DEPENDENT[vectors[0].itemsize]
+    return agreed(layout.comm, lambda: _lowest_of_three(A, M, size, dependent))
 
 
-def _lowest_of_three(A: Array, M: Array, size: float) -> tuple[float, Array] | None:
+def _lowest_of_three(
+    A: Array, M: Array, size: float, dependent: float
+) -> tuple[float, Array] | None:
     """By the largest eigenvalue of M relative to a definite A + τM, so that M may be singular."""
     for tau in 2 * size * 4.0 ** np.arange(SHIFTS):
         definite = A + tau * M
         norms = np.sqrt(np.abs(np.diag(definite)))
         norms[norms == 0] = 1.0
         squares, U = np.linalg.eigh(definite / np.outer(norms, norms))
-        if squares[0] >= -DEPENDENT:
-            kept = squares > DEPENDENT
+        if squares[0] >= -(dependent**0.5):
+            kept = squares > dependent
             basis = U[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
             values, vectors = np.linalg.eigh(basis.T @ M @ basis)
             weights = basis @ vectors[:, -1] / np.sqrt(values[-1])

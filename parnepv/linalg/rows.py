@@ -10,7 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..runtime.parallel import Array, total
-from .blocks import EPS, Layout, Operator
+from . import dense, matrices
+from .blocks import EPS, Layout, Operator, identity
+from .geometry import Geometry, WeightedGeometry
+from .matrices import Mat
 
 STIFF = 1e6  # above the spread of a graded mesh, and below any penalty that is accurate
 TYPICAL = 0.1  # the quantile of the rows that counts as typical: most may be on the boundary
@@ -38,10 +41,24 @@ def stiffness(
     return np.abs(diagonal), (diagonal > STIFF * typical * masses) | (masses <= 0), typical
 
 
-def weights(layout: Layout, H: Operator, masses: Array, diagonal: Array | None) -> Array:
-    """The masses, but in stiff rows what would make them typical."""
-    sizes, stiff, typical = stiffness(layout, H, masses, diagonal)
+def weights(layout: Layout, H: Operator, masses: Array, matrix: Mat | None, sign: float) -> Array:
+    """The masses, but in stiff rows what would make them typical.
+
+    ``matrix`` is H assembled, and ``sign`` the one that puts the wanted eigenvalues lowest.
+    """
+    oriented = None if matrix is None else sign * matrices.diagonal(matrix)
+    sizes, stiff, typical = stiffness(layout, H, masses, oriented)
     return np.where(stiff, sizes / typical, masses)
+
+
+def with_stiff_rows(geometry: Geometry, H: Operator, matrix: Mat | None, sign: float) -> Geometry:
+    """The plain geometry, weighted if H has stiff rows: LOBPCG would put noise in them."""
+    layout = geometry.layout
+    if geometry.metric is not None or layout.n <= dense.SMALL:
+        return geometry
+    masses = np.ones(layout.size)
+    found = weights(layout, H, masses, matrix, sign)
+    return WeightedGeometry(layout, identity, found, masses) if layout.max(found) > 1 else geometry
 
 
 def decoupled(layout: Layout, A: Operator) -> Array:

@@ -35,7 +35,7 @@ def _on_a_constant_G(x: Iterate) -> list[str]:
     if of_H <= ROUND_OFF * x.scale or of_G > ROUND_OFF * layout.norm(x.GV):
         return []
     G, weighted = x.matrix_G(), x.tangent.geometry
-    filled = x.G if G is None else with_diagonal(x.G, x.weights - diagonal(G))
+    filled = x.G if G is None else with_diagonal(x.G, x.weights[0] - diagonal(G))
     if definiteness(weighted, filled, METRIC_STEPS).lowest <= ZERO:
         return []
     return [

@@ -194,9 +194,8 @@ class Iterate:
             if self.G is not None:
                 self.G(Z, Y)
                 of_G = geometry.rough_norm(Y) / math.sqrt(self.k)
-        growth = geometry.amplification
-        if geometry.metric is not None:  # Λ inherits the round-off of V's own large entries
-            growth = max(growth, geometry.rough_length(V) / math.sqrt(self.k))
+        # Λ inherits the round-off of V's own large entries.
+        growth = max(geometry.amplification, math.sqrt(geometry.bulk(V)))
         return float(growth * (of_H + np.linalg.norm(Lambda) * of_G))
 
     def _least_scale(self) -> float:
@@ -213,9 +212,7 @@ class Iterate:
     @cached_property
     def defect_scale(self) -> float:
         """The size of the terms that cancel in I − VᵀMV."""
-        if self.geometry.metric is None:
-            return math.sqrt(self.k)
-        return max(self.geometry.rough_length(self.V) ** 2, self.k) / math.sqrt(self.k)
+        return self.geometry.bulk(self.V) * math.sqrt(self.k)
 
     @property
     def at_round_off(self) -> bool:

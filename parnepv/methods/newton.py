@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.blocks import add_product, axpy
+from ..linalg.blocks import Block, add_product, axpy
 from ..linalg.gmres import gmres
 from ..linalg.krylov import Solution
 from ..linalg.ksp import ksp_solve
@@ -94,7 +94,7 @@ class Newton:
         run, state = self.run, self.run.states[NewtonState]
         assert state.eta is not None
         system = Bordered(x, run.preconditioning.for_newton(x) if self.retract else None)
-        F = system.of_residual(x.R, np.zeros_like(x.defect) if self.retract else x.defect)
+        F = system.of_residual(*self._blocks_of_F(x))
         residual = self._merit(x)
         eta = forcing.bounded(
             min(state.eta, self.loosest), x.error if self.retract else x.residual, run.target(x)
@@ -142,10 +142,17 @@ class Newton:
         x.constraint.project_residual(miss)
         return y, solution.iterations, x.geometry.norm(miss) / x.error
 
+    def _blocks_of_F(self, x: Iterate) -> tuple[Block, Array]:
+        """Where the retraction sets Λ, F is taken at the Λ that makes it least. Otherwise an inner
+        solve could meet its tolerance by changing Λ alone."""
+        if self.retract:
+            return x.constraint.least_residual(x.R), np.zeros_like(x.defect)
+        return x.R, x.defect
+
     def _merit(self, x: Iterate) -> float:
         """‖F‖ in the norm that the inner solver minimises."""
-        defect = 0.0 if self.retract else np.linalg.norm(x.defect)
-        return math.hypot(x.geometry.rough_norm(x.R), defect) or math.ulp(0.0)
+        R, defect = self._blocks_of_F(x)
+        return math.hypot(x.geometry.rough_norm(R), np.linalg.norm(defect)) or math.ulp(0.0)
 
     def _solve(self, system: Bordered, b: Array, eta: float) -> Solution:
         """The inner solve. If GMRES stagnates and there is an adjoint, LSQR goes on from there."""

@@ -56,7 +56,7 @@ class PencilIterate(Iterate):
 
     def pencil_of(self, operators: Sequence[Operator]) -> tuple[Operator, Geometry]:
         H, G = operators
-        return self.oriented(H), WeightedGeometry(self.layout, G, self.weights)
+        return self.oriented(H), WeightedGeometry(self.layout, G, *self.weights)
 
     @cached_property
     def _eigenpairs(self) -> tuple[Array, Array, bool]:
@@ -94,13 +94,14 @@ class PencilIterate(Iterate):
         return C, agreed(self.layout.comm, lambda: np.linalg.inv(C))
 
     @cached_property
-    def weights(self) -> Array:
+    def weights(self) -> tuple[Array, Array]:
+        """Of the rows, and the size of G's diagonal."""
         G = self.matrix_G()
         if G is None:
-            return np.full(self.layout.size, self._mass)
+            uniform = np.full(self.layout.size, self._mass)
+            return uniform, uniform
         H, masses = self.evaluation.matrix(), np.abs(diagonal(G))
-        oriented = None if H is None else self.sign * diagonal(H)
-        return rows.weights(self.layout, self.evaluation.apply, masses, oriented)
+        return rows.weights(self.layout, self.evaluation.apply, masses, H, self.sign), masses
 
     @cached_property
     def tangent(self) -> Tangent:

@@ -6,7 +6,6 @@ from ..linalg import rows
 from ..linalg.blocks import Block
 from ..linalg.geometry import Geometry, WeightedGeometry
 from ..linalg.mass import MassGeometry
-from ..linalg.matrices import diagonal
 from ..problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
@@ -25,8 +24,7 @@ def geometry_of(problem: Problem) -> Geometry:
         evaluation = evaluate(problem, plain.orthonormalized(plain.random(problem.k, 0, 19)))
         H, sign = evaluation.matrix(), 1.0 if problem.which == "smallest" else -1.0
         layout.image(evaluation.apply, layout.random(1, 0))  # names a wrong H before it is read
-        oriented = None if H is None else sign * diagonal(H)
-        weights = rows.weights(layout, evaluation.apply, mass.diagonal, oriented)
+        weights = rows.weights(layout, evaluation.apply, mass.diagonal, H, sign)
         problem._geometry = MassGeometry(mass, weights)
     return problem._geometry
 

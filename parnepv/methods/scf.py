@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..linalg import rows
 from ..linalg.blocks import EPS, Block, Operator, add_product
 from ..linalg.eigen import is_small, lowest_pairs
 from ..linalg.eps import Eigenpairs, EigensolverError
@@ -88,6 +89,8 @@ class Scf:
         layout, extra = x.layout, 2 + x.k // 8
         H, geometry = x.pencil_of(self.diis.mix(x) if self.diis else x.operators)
         A = _level_shifted(x, H, self.shift)
+        if not x.evaluation.offers("precondition"):
+            geometry = rows.with_stiff_rows(geometry, H, x.evaluation.matrix(), x.sign)
         cold, start = self.guards is None, layout.block(x.k + extra)
         K: Operator = A
         if not is_small(layout.n, x.k + extra):

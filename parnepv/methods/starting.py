@@ -58,7 +58,7 @@ def _off_stiff_rows(x: Iterate) -> Iterate:
     if x.problem._mass is not None:
         masses = x.problem._mass.diagonal
     sizes, stiff, _ = rows.stiffness(layout, x.evaluation.apply, masses)
-    if x.at_round_off or not layout.sum(np.count_nonzero(stiff)):
+    if not layout.sum(np.count_nonzero(stiff)):
         return x
     pushes = x.sign * np.einsum("ij,ij->i", x.V.local, layout.image(x.evaluation.apply, x.V).local)
     ignored = stiff & (pushes > sizes * row_squares(x.V) / 2)

@@ -19,7 +19,7 @@ both_ways = pytest.mark.parametrize("keyword", ["mass", "G"])
 
 
 def weak(n, scales=1.0):
-    """H and M of a mild problem on a bar, with the rows rescaled; and H's derivative and adjoint."""
+    """H and M of a mild problem on a bar with rescaled rows, and H's derivative and adjoint."""
     D = sp.diags(scales * np.ones(n))
     K, M = (D @ A[1:-1, 1:-1] @ D for A in bar(n + 2))
     g = 4 / n * (scales * np.ones(n)) ** 4

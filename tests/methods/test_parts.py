@@ -13,18 +13,23 @@ pytestmark = pytest.mark.ranks
 N, K = 7, 3
 
 
-def point(generalized, derivatives=True):
+KINDS = pytest.mark.parametrize("kind", ["plain", "G", "mass"])
+
+
+def point(kind, derivatives=True):
     """A random (V, Λ), neither orthonormal nor symmetric, for an H with no energy."""
     rng = np.random.default_rng(0)
     A, M, C = sym(rng.standard_normal((N, N))), *rng.standard_normal((2, N, N))
     given = {}
     for name, suffix, base, W in [("H", "", A, M), ("G", "_G", 9 * np.eye(N), C)][
-        : 1 + generalized
+        : 1 + (kind == "G")
     ]:
         given[name] = lambda V, base=base, W=W: base + np.diag(W @ density(V))
         if derivatives:
             given["derivative" + suffix] = lambda V, E, W=W: (W @ (2 * V * E).sum(1))[:, None] * V
             given["adjoint" + suffix] = lambda V, Z, W=W: (W.T @ (2 * V * Z).sum(1))[:, None] * V
+    if kind == "mass":
+        given["mass"] = np.diag(np.arange(1.0, N + 1)) + 0.3
     problem = Problem.from_function(n=N, k=K, **given)
     V = problem.layout.holding(rng.standard_normal((N, K))[problem.rows] / 2)
     return iterate_at(problem, V, rng.standard_normal((K, K)))
@@ -37,9 +42,9 @@ def random_pair(system, seed):
 
 
 @pytest.mark.parametrize("derivatives", [True, False])
-@pytest.mark.parametrize("generalized", [False, True])
-def test_the_frechet_derivative_matches_differences_of_f(generalized, derivatives):
-    x = point(generalized, derivatives)
+@KINDS
+def test_the_frechet_derivative_matches_differences_of_f(kind, derivatives):
+    x = point(kind, derivatives)
     system, dV, h = Bordered(x), x.layout.block(K), 1e-6
     direction = random_pair(system, 1)
     dLambda = system.direction(direction, dV)
@@ -53,9 +58,9 @@ def test_the_frechet_derivative_matches_differences_of_f(generalized, derivative
     assert system.derivative(direction) == pytest.approx((F(h) - F(-h)) / (2 * h), abs=1e-8)
 
 
-@pytest.mark.parametrize("generalized", [False, True])
-def test_adjoints_hold_to_round_off(generalized):
-    x = point(generalized)
+@KINDS
+def test_adjoints_hold_to_round_off(kind):
+    x = point(kind)
     weights = np.arange(1.0, N + 1)[x.problem.rows, None] + np.arange(K)
     system = Bordered(x, lambda R, Z: np.divide(R.local, weights, out=Z.local), shift=0.3)
     X, Y, dot = random_pair(system, 1), random_pair(system, 2), system.inner.dot
