@@ -19,7 +19,7 @@ class LShape:
         basis = skfem.Basis(mesh, skfem.ElementTriP1(), intorder=4)
         inner = basis.complement_dofs(basis.get_dofs())
         self.K, self.M = (form.assemble(basis)[inner][:, inner] for form in (laplace, mass))
-        values = np.array([function[0].value for function in basis.basis])
+        values = np.array([function[0] for function in basis.basis])
         points = np.broadcast_to(np.arange(basis.dx.size).reshape(basis.dx.shape), values.shape)
         dofs = np.broadcast_to(basis.element_dofs[:, :, None], values.shape)
         self.Q = sp.csr_matrix((values.ravel(), (points.ravel(), dofs.ravel())))[:, inner]

@@ -38,6 +38,10 @@ class Bordered:
         self.geometry.stretch(R)
         return bottom
 
+    def upper(self, pair: Array) -> Array:
+        """The pair without its lower block."""
+        return np.concatenate([pair[: -self.inner.shared], np.zeros(self.inner.shared)])
+
     def _split(self, pair: Array, top: Block) -> Array:
         k = self.x.k
         top.flat[:] = pair[: -k * k]

@@ -177,8 +177,14 @@ class Newton:
         return Solution(first.x + rest.x, first.iterations + rest.iterations, rest.converged)
 
     def _lsqr(self, system: Bordered, b: Array, eta: float) -> Solution:
-        M = system.precondition if self.retract else np.asarray
-        Mt = system.precondition_adjoint if self.retract else np.asarray
+        """With a retraction, it may not trade the first block of F for the second."""
+
+        def M(pair: Array) -> Array:
+            return system.precondition(system.upper(pair)) if self.retract else pair
+
+        def Mt(pair: Array) -> Array:
+            return system.upper(system.precondition_adjoint(pair)) if self.retract else pair
+
         solution = lsqr(
             lambda pair: system.derivative(M(pair)),
             lambda pair: Mt(system.adjoint(pair)),
