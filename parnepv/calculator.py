@@ -22,7 +22,7 @@ try:
 except ImportError:  # `from parnepv import *` must work without ASE; the constructor complains
     _Base = object
 
-_MODEL = ("xc", "pseudo", "charge", "accuracy", "spacing", "vacuum")
+_MODEL = ("xc", "pseudo", "charge", "spin", "accuracy", "spacing", "vacuum")
 _ONE_GEOMETRY = ("initial", "checkpoint", "checkpoint_every")
 
 

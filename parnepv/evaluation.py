@@ -7,6 +7,7 @@ from typing import Any
 
 from .linalg.blocks import Block
 from .linalg.matrices import Mat, is_assembled, multiply
+from .runtime.errors import InputError
 from .runtime.parallel import Array
 
 
@@ -25,6 +26,9 @@ class Evaluation:
     Give H, and G for a generalised problem, as PETSc matrices, or override ``apply`` and
     ``apply_G``. The other methods are optional. All are collective; each overwrites its output
     block and leaves its input alone. V stays unchanged while its evaluation is in use.
+
+    If V has several parts, give H as a list, or override ``part``. The other methods then work on
+    whole blocks, which hold the parts' columns one after the other.
     """
 
     H: Mat | None = None
@@ -36,6 +40,14 @@ class Evaluation:
     def apply(self, X: Block, Y: Block) -> None:
         """Y = H(V) X, for any number of columns."""
         multiply(self.H, X, Y, "H")
+
+    def part(self, index: int) -> Evaluation:
+        """An evaluation for one part's H alone: its ``apply``, ``matrix`` and ``precondition``."""
+        if not isinstance(self.H, list | tuple):
+            raise InputError(
+                "with several parts, an Evaluation needs a list as H, or a method part"
+            )
+        return Evaluation(self.H[index])
 
     def apply_G(self, X: Block, Y: Block) -> None:
         """Y = G(V) X, for any number of columns."""
@@ -86,7 +98,7 @@ class Evaluation:
         return self.G if is_assembled(self.G) else None
 
     def rotation(self) -> Array | None:
-        """An orthogonal k×k matrix Q if V Q is to be returned, in place of eigenvectors."""
+        """A unitary k×k matrix Q if V Q is to be returned, in place of eigenvectors."""
         return None
 
     def details(self) -> dict[str, Any]:

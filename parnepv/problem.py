@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any, Literal
+
+import numpy as np
 
 from .evaluation import Counts, Evaluation
 from .functions import FunctionEvaluation, Functions
@@ -18,6 +22,24 @@ from .runtime.parallel import Array, Comm, as_mpi
 from .runtime.validation import choice, whole
 
 
+@dataclass
+class Internals:
+    """What only the methods read, apart from the names that a subclass may use."""
+
+    parts: tuple[int, ...]
+    listed: bool  # whether k was a tuple, if only of one entry
+    mass: Mass | None
+    geometry: Geometry | None = None  # which the methods complete from the mass and H
+    counts: Counts = field(default_factory=Counts)
+
+    @property
+    def columns(self) -> dict[int, slice]:
+        """Of each part that is not empty, by its index, if k is a tuple."""
+        ends = np.cumsum(self.parts).tolist()
+        counts = enumerate(self.parts if self.listed else ())
+        return {i: slice(ends[i] - count, ends[i]) for i, count in counts if count}
+
+
 class Problem:
     """Find an orthonormal n×k block V with H(V) V = V Λ, or H(V) V = G(V) V Λ.
 
@@ -27,10 +49,13 @@ class Problem:
 
     With ``mass``, a constant positive definite M, the problem is H(V) V = M V Λ with VᵀMV = I. It
     is a PETSc matrix, whose rows then are the default split, or a dense or sparse one on each rank.
+
+    With ``dtype=complex``, V is complex and H Hermitian. With a tuple as k, V has parts of so many
+    columns, each orthonormal by itself and with an H of its own; the attribute ``k`` is their sum.
     """
 
-    energy_scale: float | None = None
-    """The c in ∇energy = c H(V) V. If None, it is measured."""
+    energy_scale: Any = None
+    """The c in ∇energy = c H(V) V, or a tuple with one for each part. If None, it is measured."""
 
     line_search: bool = False
     """Whether to shorten SCF steps until the energy improves. It may then be infinite."""
@@ -46,31 +71,35 @@ class Problem:
     def __init__(
         self,
         n: int,
-        k: int,
+        k: int | Sequence[int],
         *,
         which: Literal["smallest", "largest"] = "smallest",
         comm: Comm | None = None,
         local_rows: int | None = None,
         row_bytes: int = 0,
         mass: Any = None,
+        dtype: Any = float,
     ) -> None:
-        self.n, self.k, self.which = whole("n", n), whole("k", k), which
+        self.n, self.which, is_complex = whole("n", n), which, _is_complex(dtype)
+        parts = _parts(k)
+        self.k = sum(parts)
         choice("which", which, ("smallest", "largest"))
-        if k >= n:
+        if max(parts) >= n:
             raise InputError(f"k must be less than n, but k = {k} and n = {n}")
-        gigabytes = self.n * (8 * self.k * self._peak_blocks[0] + row_bytes) / 1e9
+        reals = 2 * self.k if is_complex else self.k
+        gigabytes = self.n * (8 * reals * self._peak_blocks[0] + row_bytes) / 1e9
         what = f"the problem needs about {gigabytes:,.0f} GB of memory in all, and n × k"
-        sizing.require_indexable(self.n * self.k, what)
+        sizing.require_indexable(self.n * reals, what)
         self.comm = as_mpi(comm)
         if local_rows is None:
-            local_rows = local_rows_of(mass, "mass", self.comm, self.n)
-        self.layout = Layout(self.comm, self.n, local_rows)
-        sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, self._peak_blocks)
-        self._counts = Counts()
-        self._mass: Mass | None = None
-        self._geometry: Geometry | None = None  # which the methods complete from the mass and H
+            local_rows = local_rows_of(mass, "mass", self.comm, self.n, is_complex)
+        self.layout = Layout(self.comm, self.n, local_rows, is_complex)
+        solving, verifying = (self.layout.reals_a_row * blocks for blocks in self._peak_blocks)
+        peaks = solving, verifying
+        sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, peaks)
         if mass is not None:
-            self._mass = Mass(self.layout, distributed(self.layout, "mass", mass), self.k)
+            mass = Mass(self.layout, distributed(self.layout, "mass", mass), max(parts))
+        self._internals = Internals(parts, not isinstance(k, Integral), mass)
 
     @property
     def rows(self) -> slice:
@@ -85,6 +114,10 @@ class Problem:
         """This rank's rows of a start of full rank, or None to leave it to the solver."""
         return None
 
+    def further_start(self, seed: int) -> Array | None:
+        """The same for each later one of several ``starts``. None gives a random block."""
+        return None
+
     def coarsened(self) -> tuple[Problem, Operator, Operator] | None:
         """A much smaller problem of the same kind, with the maps of blocks to it and from it.
 
@@ -96,11 +129,12 @@ class Problem:
     def from_function(
         H: Any,
         n: int,
-        k: int,
+        k: int | Sequence[int],
         *,
         which: Literal["smallest", "largest"] = "smallest",
         G: Any = None,
         mass: Any = None,
+        dtype: Any = float,
         derivative: Callable[[Array, Array], Array] | str | None = None,
         derivative_G: Callable[[Array, Array], Array] | str | None = None,
         adjoint: Callable[[Array, Array], Array] | None = None,
@@ -113,7 +147,8 @@ class Problem:
         H and G return dense or sparse n×n matrices, or are constant matrices. The derivatives and
         adjoints map (V, E) to n×k arrays, as in ``Evaluation``. A derivative may also be
         ``"complex-step"``, if the function is analytic and takes a complex V. With ``mass``, a
-        constant matrix M, all of them receive a V with VᵀMV = I.
+        constant matrix M, all of them receive a V with VᵀMV = I. If k is a tuple, every V and E
+        is a list with an array for each part, and H and the derivatives return such lists.
         """
         if mass is not None and G is not None:
             raise InputError("give either mass or G, not both")
@@ -124,15 +159,38 @@ class Problem:
             "adjoint_G": adjoint_G,
             "energy": energy,
         }
-        return FunctionProblem(Functions(H, G, optional), n, k, which=which, mass=mass, comm=comm)
+        return FunctionProblem(
+            Functions(H, G, optional), n, k, which=which, mass=mass, dtype=dtype, comm=comm
+        )
+
+
+def _is_complex(dtype: Any) -> bool:
+    try:
+        if np.dtype(dtype) in (np.float64, np.complex128):
+            return np.dtype(dtype).kind == "c"
+    except TypeError:
+        pass
+    raise InputError(f"dtype must be float or complex, not {dtype!r}")
+
+
+def _parts(k: Any) -> tuple[int, ...]:
+    """A part may be empty, as one spin is for a lone electron."""
+    if not isinstance(k, tuple | list) and np.ndim(k) != 1:
+        return (whole("k", k),)
+    parts = tuple(whole("each entry of k", count, 0) for count in k)
+    if not any(parts):
+        raise InputError(f"k must have an entry that is at least 1, but it is {k!r}")
+    return parts
 
 
 class FunctionProblem(Problem):
     """What ``Problem.from_function`` returns."""
 
-    def __init__(self, functions: Functions, n: int, k: int, **keywords: Any) -> None:
+    def __init__(self, functions: Functions, n: int, k: Any, **keywords: Any) -> None:
         super().__init__(n, k, **keywords)
         self.functions = functions
+        internals = self._internals
+        functions.suit(self.layout.is_complex, internals.parts if internals.listed else None)
 
     def evaluate(self, V: Block) -> Evaluation:
         return FunctionEvaluation(self.functions, self.layout, V)

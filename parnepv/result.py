@@ -101,7 +101,14 @@ class Result:
     def as_dict(self) -> dict[str, Any]:
         """The JSON object: every field but V, with those of ``details`` beside the others."""
         names = (f.name for f in fields(self) if f.name not in ("details", "local", "_layout"))
-        return _plain(self.details | {name: getattr(self, name) for name in names})
+        found = self.details | {name: getattr(self, name) for name in names}
+        return _plain(found | real_and_imaginary("Lambda", self.Lambda))
+
+
+def real_and_imaginary(name: str, values: Array) -> dict[str, Any]:
+    """For JSON, which has no complex numbers."""
+    imaginary = {f"{name}_imag": values.imag.tolist()} if np.iscomplexobj(values) else {}
+    return {name: values.real.tolist(), **imaginary}
 
 
 def _plain(value: Any) -> Any:

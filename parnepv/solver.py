@@ -10,10 +10,12 @@ from .evaluation import Counts
 from .methods.advice import advice
 from .methods.checker import require_sound, stated_energy_scale
 from .methods.convergence import finished
+from .methods.points import random_iterate
 from .methods.run import Halt, Run, Summary
 from .methods.search import search
 from .methods.starting import first_iterate, leave_noise
 from .methods.verification import Verdict
+from .methods.weighing import weigh_by_symmetry
 from .options import Options
 from .output.checkpoints import Checkpoint
 from .output.results import prepare_outputs, write_outputs
@@ -56,7 +58,7 @@ def compute(problem: Problem, options: Options, started: float) -> Result:
 
 @backend.logged("Solve")
 def _execute(run: Run) -> Result:
-    options, run.problem._counts = run.options, Counts()
+    options, run.problem._internals.counts = run.options, Counts()
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:
@@ -88,6 +90,8 @@ def _open(run: Run, checkpoint: Checkpoint | None) -> bool:
     run.energy_scale = stated_energy_scale(run.current)
     if run.options.check:
         run.energy_scale = require_sound(run.current, run.options.seed)
+    if run.energy_scale is None and len(run.current.parts) > 1:
+        weigh_by_symmetry(random_iterate(run.problem, run.options.seed))
     return random
 
 
@@ -109,7 +113,9 @@ def _result(
     run: Run, x: Summary, verdict: Verdict, reason: Reason, message: str, details: dict[str, Any]
 ) -> Result:
     seconds, verify_seconds = agreed(run.comm, lambda: (run.seconds, run.verify_seconds))
-    details = dict(details)
+    details, internals = dict(details), run.problem._internals
+    if internals.listed:
+        details["parts"] = list(internals.parts)
     return Result(
         converged=reason.startswith("converged") and x.residual <= x.tol,
         reason=reason,
@@ -125,7 +131,7 @@ def _result(
         notes=[*verdict.notes, *run.notes, *details.pop("notes", [])],
         seconds=seconds,
         verify_seconds=verify_seconds,
-        counts=asdict(run.problem._counts),
+        counts=asdict(internals.counts),
         n=run.problem.n,
         k=run.problem.k,
         ranks=run.comm.size,

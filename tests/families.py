@@ -137,3 +137,96 @@ def mass_case(seed):
     U, W = (np.linalg.qr(rng.standard_normal((n, n)))[0] for _ in range(2))
     spectrum = np.geomspace(1, condition**-0.5, n)
     return MassCase(plain, 10 ** rng.uniform(-6, 6, (n, 1)) * (U * spectrum) @ W, condition)
+
+
+class Coupled:
+    """A problem that may be complex, have several parts of unequal weights, and have a mass.
+
+    In the variables Wₚ = LᴴVₚ, its energy is Σ wₚ tr(AₚPₚ) + ½ Σ gₚq (ρₚ·ρq + tr(CPₚCPq) / 2), with
+    Pₚ = WₚWₚᴴ and ρₚ its diagonal. Hₚ is the gradient by Pₚ, over wₚ.
+    """
+
+    def __init__(self, seed):
+        rng = np.random.default_rng([seed, 2])
+        self.dtype, has_parts, has_mass = (complex if seed & 1 else float), seed & 2, seed & 4
+        self.n = n = int(rng.integers(5, 22))
+        self.counts = rng.integers(1, 4, rng.integers(2, 4) if has_parts else 1).tolist()
+        self.k, parts = tuple(self.counts) if has_parts else self.counts[0], len(self.counts)
+        self.factor = rng.choice([1, -1]) * 10 ** rng.uniform(-4, 4)
+        self.which = "smallest" if self.factor > 0 else "largest"
+
+        def draw():
+            real, imaginary = rng.standard_normal((2, n, n)) / np.sqrt(n)
+            return real + 1j * imaginary if self.dtype is complex else real
+
+        self.A, self.C = [hermitian(draw()) for _ in range(parts)], hermitian(draw())
+        self.w = 10 ** rng.uniform(-0.7, 0.7, parts) if seed & 8 else np.ones(parts)
+        mixing = sym(rng.standard_normal((parts, parts))) / 2 + np.eye(parts)
+        self.g = 10 ** rng.uniform(-0.5, 0.7) * mixing * np.sqrt(np.outer(self.w, self.w))
+        self.L = np.eye(n)
+        if has_mass:
+            spectrum = np.geomspace(1, 10 ** -rng.uniform(0, 2), n)
+            self.L = 10 ** rng.uniform(-3, 3, (n, 1)) * np.linalg.qr(draw())[0] * spectrum
+        self.mass = hermitian(self.L @ self.L.conj().T) if has_mass else None
+
+    def _fields(self, W):
+        P = [part @ part.conj().T for part in W]
+        own = [np.diag(np.diag(each)) + self.C @ each @ self.C / 2 for each in P]
+        return P, np.einsum("pq,qij->pij", self.g, own)
+
+    def plain_H(self, W):
+        fields = self._fields(W)[1]
+        return [hermitian(A + F / w) for A, F, w in zip(self.A, fields, self.w, strict=True)]
+
+    def plain(self, V):
+        return [self.L.conj().T @ part for part in (V if isinstance(V, list) else [V])]
+
+    def H(self, V):
+        H = [
+            hermitian(self.factor * self.L @ A @ self.L.conj().T)
+            for A in self.plain_H(self.plain(V))
+        ]
+        return H if isinstance(V, list) else H[0]
+
+    def energy(self, V):
+        terms = zip(self.w, self.A, *self._fields(self.plain(V)), strict=True)
+        return self.factor * sum(np.vdot(P, w * A + F / 2).real for w, A, P, F in terms)
+
+    def keywords(self):
+        return {
+            "n": self.n,
+            "k": self.k,
+            "which": self.which,
+            "mass": self.mass,
+            "dtype": self.dtype,
+        }
+
+    def dense(self, V, h=1e-5):
+        """The residual, the gap and the lowest eigenvalue of 𝒥, at a result's V."""
+        W = self.plain(np.hsplit(V, np.cumsum(self.counts)[:-1]))
+        H, outside = self.plain_H(W), [scipy.linalg.null_space(part.conj().T) for part in W]
+        parts = range(len(W))
+        Lambda = [W[p].conj().T @ H[p] @ W[p] for p in parts]
+        residual = np.linalg.norm(np.hstack([H[p] @ W[p] - W[p] @ Lambda[p] for p in parts]))
+        beyond = [outside[p].conj().T @ H[p] @ outside[p] for p in parts]
+        gap = min(
+            np.linalg.eigvalsh(beyond[p])[0] - np.linalg.eigvalsh(Lambda[p])[-1] for p in parts
+        )
+        sizes = [(self.n - k) * k for k in self.counts]
+        columns = []
+        for unit in np.eye(sum(sizes) * (2 if self.dtype is complex else 1)):
+            X = np.split(unit.view(self.dtype), np.cumsum(sizes)[:-1])
+            E = [outside[p] @ X[p].reshape(-1, self.counts[p]) for p in parts]
+            ahead, behind = (self.plain_H([W[p] + t * E[p] for p in parts]) for t in (h, -h))
+            images = [
+                H[p] @ E[p] - E[p] @ Lambda[p] + (ahead[p] - behind[p]) @ W[p] / (2 * h)
+                for p in parts
+            ]
+            image = np.concatenate([(outside[p].conj().T @ images[p]).ravel() for p in parts])
+            columns.append(image.view(float))
+        curvature = np.linalg.eigvals(np.array(columns)).real.min()
+        return residual, abs(self.factor) * gap, abs(self.factor) * curvature
+
+
+def hermitian(M):
+    return (M + M.conj().T) / 2

@@ -54,7 +54,8 @@ def prepare(flags: Namespace, options: Options, say: Callable[[str], None]) -> J
             shared = {"trap": f.trap, "potential": f.potential, "order": f.order}
             if f.command == "dft":
                 return _with_fields(models.DFT(f.electrons, f.grid, f.box, **shared), f)
-            return _with_fields(models.GrossPitaevskii(f.dim, f.grid, f.box, f.beta, **shared), f)
+            sizes = f.dim, f.grid, f.box, f.beta
+            return _with_fields(models.GrossPitaevskii(*sizes, rotation=f.rotation, **shared), f)
         case "trace-ratio":
             return _single(models.TraceRatio(f.A, f.B, f.D, k=f.k, alpha=f.alpha))
         case "rlda":
@@ -82,6 +83,7 @@ def _molecule(flags: Namespace, say: Callable[[str], None]) -> Job:
         xc=flags.xc,
         pseudo=flags.pseudo,
         charge=flags.charge,
+        spin=flags.spin,
         accuracy=flags.accuracy or ("high" if flags.relax else "normal"),
         spacing=flags.spacing,
         vacuum=flags.vacuum,

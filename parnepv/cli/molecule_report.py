@@ -8,6 +8,7 @@ import numpy as np
 
 from ..io.source import escape
 from ..io.units import BOHR_IN_ANGSTROM, DIPOLE_IN_DEBYE, HARTREE_IN_EV
+from .levels import by_part
 
 
 def progress(geometry: dict[str, Any]) -> str:
@@ -21,15 +22,16 @@ def rows(result: dict[str, Any]) -> dict[str, str]:
     settings, dipole = result["settings"], np.array(result["dipole"])
     grid = " x ".join(map(str, result["grid"]))
     sources = dict.fromkeys(settings["pseudo"].values())
+    electrons, unpaired = 2 * result["k"], ""
+    if settings["spin"]:
+        electrons, unpaired = result["k"], f", {settings['spin']} unpaired"
     rows = {
-        "levels in eV": "  ".join(
-            f"{level * HARTREE_IN_EV:.3f}" for level in result["eigenvalues"]
-        ),
+        "levels in eV": by_part(result, HARTREE_IN_EV, ".3f"),
         "gap in eV": None if result["gap"] is None else f"{result['gap'] * HARTREE_IN_EV:.2f}",
         "dipole": f"{_vector(dipole, '.4f')} e bohr, "
         f"{np.linalg.norm(dipole) * DIPOLE_IN_DEBYE:.3f} debye",
         "system": f"{len(result['symbols'])} atoms, charge {settings['charge']:g}, "
-        f"{2 * result['k']} valence electrons",
+        f"{electrons} valence electrons{unpaired}",
         "functional": settings["xc"],
         "potentials": ", ".join(sources),
         "mesh": f"{grid} points, spacing {result['spacing']:g} bohr, "

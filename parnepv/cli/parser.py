@@ -41,7 +41,7 @@ def _build() -> Parser:
     parser.add_argument("--version", action="version", version=f"parnepv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_flags in (
-        ("molecule", "closed-shell Kohn-Sham for the atoms in a structure file", _molecule),
+        ("molecule", "Kohn-Sham for the atoms in a structure file", _molecule),
         ("ks1d", "the paper's 1D Kohn-Sham model", _ks1d),
         ("ks3d", "the paper's 3D Kohn-Sham model", _ks3d),
         ("ks", "the 3D model's H on your own positive definite matrix", _ks),
@@ -119,6 +119,7 @@ def _dft(parser: Parser) -> None:
 def _gpe(parser: Parser) -> None:
     parser.add_argument("--dim", type=int, required=True, metavar="D", help="1, 2 or 3")
     parser.add_argument("--beta", type=float, required=True, metavar="B", help="the repulsion")
+    parser.add_argument("--rotation", type=float, default=0.0, metavar="OMEGA", help="about z (0)")
     _box(parser, trap_required=False)
 
 
@@ -130,6 +131,7 @@ def _molecule(parser: Parser) -> None:
     )
     add("--pseudo", metavar="DIR", help="UPF or psp8 files ($PARNEPV_PSEUDO, or built-in GTH)")
     add("--charge", type=float, default=0.0, metavar="Q", help="the net charge (0)")
+    add("--spin", type=int, metavar="S", help="the number of unpaired electrons (0 or 1)")
     add("--accuracy", choices=("normal", "high"), help="of mesh and box (normal; high to relax)")
     add("--spacing", type=float, metavar="H", help="the mesh width in bohr")
     add("--vacuum", type=float, metavar="D", help="bohr from the atoms to the walls")

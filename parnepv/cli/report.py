@@ -12,10 +12,12 @@ from ..result import Step
 from ..runtime.backend import MPI, PETSc, thread_pools, versions
 from ..runtime.environment import node_memory
 from . import molecule_report
+from .levels import by_part
 
 PROGRESS_HEADING = "step  phase      residual  inner              energy   seconds"
 _DETAILS = {
     "chemical_potential": "{:.12g}",
+    "angular_momentum": "{:.8g}",
     "classes": "{}",
     "accuracy": "{:.4f}",
     "classical_accuracy": "{:.4f}",
@@ -51,7 +53,7 @@ def summary(result: dict[str, Any]) -> str:
     is_molecule = {"settings", "symbols", "dipole"} <= result.keys()
     rows = {
         "result": f"{result['message']} ({result['reason']})",
-        "eigenvalues": "  ".join(f"{value:.10g}" for value in result["eigenvalues"]),
+        "eigenvalues": by_part(result, 1.0, ".10g"),
         "energy": number(result["energy"], ".13g"),
         **{f"  {name}": f"{value:.10g}" for name, value in result.get("energy_parts", {}).items()},
         "residual": f"{result['residual']:.2e} (tolerance {result['tol']:.2e})",

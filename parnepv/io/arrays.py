@@ -26,17 +26,26 @@ def is_path(source: Any) -> bool:
 
 def real_array(name: str, values: Any) -> Any:
     """The values as a finite array, or CSR matrix, of doubles."""
+    return _array(name, values, False, "only real values are supported")
+
+
+def problem_array(name: str, values: Any, is_complex: bool) -> Any:
+    """The same, but complex values are taken if the problem is complex."""
+    return _array(name, values, is_complex, "create the problem with dtype=complex")
+
+
+def _array(name: str, values: Any, may_be_complex: bool, remedy: str) -> Any:
     try:
         array = sp.csr_matrix(values) if sp.issparse(values) else np.asarray(values)
     except ValueError:
         array = np.array(None)
-    if array.dtype.kind == "c":
-        raise InputError(f"{name} is complex; only real values are supported")
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind == "c" and not may_be_complex:
+        raise InputError(f"{name} is complex; {remedy}")
+    if array.dtype.kind not in "fiubc":
         raise InputError(f"{name} must be an array of real numbers, not {type(values).__name__}")
     if not np.isfinite(array.data if sp.issparse(array) else array).all():
         raise NotFiniteError(f"{name} is not finite: it holds NaN or inf")
-    return array.astype(float, copy=False)
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
 class MatrixSource:
@@ -69,12 +78,13 @@ class MatrixSource:
 
 def distributed(layout: Layout, name: str, matrix: Any) -> Mat:
     """An n×n PETSc matrix on this layout: the one given, or one from the whole on each rank."""
-    local_rows_of(matrix, name, layout.comm, layout.n)
+    local_rows_of(matrix, name, layout.comm, layout.n, layout.is_complex)
     with together(layout.comm):
         if isinstance(matrix, PETSc.Mat):
-            require_sizes(matrix, name, (layout.size, layout.n))
+            width = matrix.getSize()[0] // layout.n
+            require_sizes(matrix, name, (width * layout.size, width * layout.n))
             return matrix
-        whole, shape = real_array(name, matrix), (layout.n, layout.n)
+        whole, shape = problem_array(name, matrix, layout.is_complex), (layout.n, layout.n)
         if whole.shape != shape:
             raise InputError(f"{name} has shape {whole.shape}, where {shape} is expected")
     return from_rows(layout, whole[layout.rows])
@@ -82,6 +92,11 @@ def distributed(layout: Layout, name: str, matrix: Any) -> Mat:
 
 def read_rows(layout: Layout, name: str, source: Any, columns: int) -> Array:
     """This rank's rows of a dense n×columns matrix."""
+    if layout.is_complex and is_path(source):
+        with together(layout.comm):
+            local = npy.complex_rows(source, (layout.n, columns), layout.rows)
+        if local is not None:
+            return local
     matrix = MatrixSource(layout.comm, name, source)
     matrix.require_shape(layout.n, columns)
     return matrix.rows(layout).toarray()

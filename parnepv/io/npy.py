@@ -65,6 +65,25 @@ def open_array(path: FilePath) -> ArrayFile:
         return ArrayFile(path, shape, dtype, fortran, offset)
 
 
+def complex_rows(path: FilePath, shape: tuple[int, int], rows: slice) -> np.ndarray | None:
+    """These rows of a complex matrix of this shape; None if the file is no complex ``.npy``."""
+    with reading(path):
+        if not first_bytes(path).startswith(MAGIC):
+            return None
+        with open(path, "rb") as stream:
+            found, fortran, dtype = read_header(stream)
+            offset = stream.tell()
+        if dtype.kind != "c":
+            return None
+        if matrix_shape(found) != shape:
+            raise FileFault(f"it has shape {found}, where {shape} is expected")
+        check_length(found, dtype, os.path.getsize(path) - offset)
+        mapped = np.memmap(path, dtype, "r", offset, shape, order="F" if fortran else "C")
+        values = np.array(mapped[rows], dtype=complex)
+        check_finite(np.abs(values).ravel(), rows.start * shape[1], shape)
+        return values
+
+
 def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     """An array's shape, whether it is in Fortran order, and its type; stops at its first value."""
     head = io.BytesIO(stream.read(_MAX_HEADER))

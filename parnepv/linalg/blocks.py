@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy.linalg import blas
@@ -23,6 +23,7 @@ from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)
 _PIECE = 2**15  # entries of each of a few blocks, which stay in cache together
+_PREFIXES = {"f": "s", "d": "d", "D": "z"}  # BLAS's, for NumPy's types
 _BAND = 2048  # rows; a product with a small matrix is fastest on so many, whatever k
 
 
@@ -30,7 +31,8 @@ class Block(SLEPc.BV):  # type: ignore[name-defined]
     """A SLEPc BV whose rows on this rank are also the NumPy array ``local``, without a copy."""
 
     @cached_property
-    def local(self) -> Array:
+    def reals(self) -> Array:
+        """The BV's own rows."""
         (rows, _), columns = self.getSizes()
         matrix = self.getMat()
         interface = matrix.getDenseArray().__array_interface__
@@ -39,10 +41,34 @@ class Block(SLEPc.BV):  # type: ignore[name-defined]
             return np.empty((0, columns), order="F")
         return np.asarray(_Storage(copy.copy(self), interface))
 
+    @cached_property
+    def local(self) -> Array:
+        return self.reals
+
     @property
     def flat(self) -> Array:
-        """The local entries, column after column."""
-        return self.local.reshape(-1, order="F")
+        """The local real numbers, column after column."""
+        return self.reals.reshape(-1, order="F")
+
+
+class ComplexBlock(Block):
+    """A real BV whose rows are the real and the imaginary parts in turn. ``local`` is complex."""
+
+    @cached_property
+    def local(self) -> Array:
+        return self.flat.view(complex).reshape((-1, self.reals.shape[1]), order="F")
+
+
+class _View:
+    def __init__(self, local: Array) -> None:
+        self.local, self.flat = local, local.reshape(-1, order="F").view(local.real.dtype)
+        rows = len(local) * local.itemsize // self.flat.itemsize
+        self.reals = self.flat.reshape((rows, local.shape[1]), order="F")
+
+
+def as_block(local: Array) -> Block:
+    """A Block's arrays without its BV, sharing memory with these rows in Fortran order."""
+    return cast(Block, _View(local))
 
 
 class _Storage:
@@ -92,15 +118,32 @@ def with_diagonal(A: Operator, values: Array) -> Operator:
     return apply
 
 
+def on_real_parts(A: Operator) -> Operator:
+    """A real operator on arrays, extended to complex blocks. It gets the real and the imaginary
+    part of each column side by side, in blocks that are no BVs."""
+
+    def apply(X: Block, Y: Block) -> None:
+        if not np.iscomplexobj(X.local):
+            return A(X, Y)
+        (rows, columns), image_rows = X.local.shape, len(Y.local)
+        parts = np.empty((rows, 2 * columns), order="F")
+        parts[:, ::2], parts[:, 1::2] = X.local.real, X.local.imag
+        images = np.empty((image_rows, 2 * columns), order="F")
+        A(as_block(parts), as_block(images))
+        Y.local.real, Y.local.imag = images[:, ::2], images[:, 1::2]
+
+    return apply
+
+
 def routine(name: str, like: Array) -> Any:
     """The BLAS routine for this array's precision."""
-    return getattr(blas, ("s" if like.dtype == np.float32 else "d") + name)
+    return getattr(blas, _PREFIXES[like.dtype.char] + name)
 
 
 def axpy(Y: Block, a: float, X: Block) -> None:
     """Y += a X."""
     if Y.local.size:
-        routine("axpy", Y.local)(X.flat, Y.flat, a=a)
+        routine("axpy", Y.flat)(X.flat, Y.flat, a=a)
 
 
 def add_product(Y: Block, X: Block, S: Array, keep: float = 1.0) -> None:
@@ -110,10 +153,10 @@ def add_product(Y: Block, X: Block, S: Array, keep: float = 1.0) -> None:
 
 
 def add_scaled_columns(Y: Block, X: Block, factors: Array) -> None:
-    """Y += X Diag(factors)."""
+    """Y += X Diag(factors), for real factors."""
     if Y.local.size:
-        add = routine("axpy", Y.local)
-        for x, y, factor in zip(X.local.T, Y.local.T, factors.tolist(), strict=True):
+        add = routine("axpy", Y.reals)
+        for x, y, factor in zip(X.reals.T, Y.reals.T, factors.tolist(), strict=True):
             add(x, y, a=factor)
 
 
@@ -125,7 +168,7 @@ def multiply_in_place(X: Block, S: Array) -> None:
 
 def pieces(X: Block) -> Iterator[slice]:
     """Parts of ``flat``, for passes that read several blocks from memory once."""
-    return (slice(start, start + _PIECE) for start in range(0, X.local.size, _PIECE))
+    return (slice(start, start + _PIECE) for start in range(0, X.reals.size, _PIECE))
 
 
 def _bands(X: Block) -> Iterator[slice]:
@@ -140,7 +183,9 @@ def local_dot(X: Block, Y: Block) -> float:
 
 
 def local_gram(X: Block, Y: Block) -> Array:
-    """This rank's share of XᵀY. For Y = X, NumPy takes BLAS's symmetric update."""
+    """This rank's share of XᴴY. For Y = X, NumPy takes BLAS's symmetric update."""
+    if np.iscomplexobj(X.local):
+        return dagger(X.local) @ Y.local
     if Y.local.shape[1] == 1 and Y.local.dtype == np.float64:  # which gains nothing from bands
         return X.local.T @ Y.local
     gram = np.zeros((X.local.shape[1], Y.local.shape[1]))
@@ -149,14 +194,23 @@ def local_gram(X: Block, Y: Block) -> Array:
     return gram
 
 
+def dagger(S: Array) -> Array:
+    """The conjugate transpose."""
+    return S.conj().T
+
+
 def symmetric(S: Array) -> Array:
-    return (S + S.T) / 2
+    """The Hermitian part."""
+    return (S + dagger(S)) / 2
 
 
 class Layout:
     """How n rows are split over a communicator."""
 
-    def __init__(self, comm: Comm, n: int, local_rows: int | None = None) -> None:
+    def __init__(
+        self, comm: Comm, n: int, local_rows: int | None = None, is_complex: bool = False
+    ) -> None:
+        self.is_complex, self.reals_a_row = is_complex, 2 if is_complex else 1
         if local_rows is None:
             local_rows = n // comm.size + (comm.rank < n % comm.size)
         self.comm, self.n, self.size = comm, n, int(local_rows)
@@ -167,6 +221,8 @@ class Layout:
         self.rows = slice(first, first + self.size)
         self._spare: dict[int, list[Block]] = defaultdict(list)
         self._pool: list[tuple[int, Block]] = []  # every block's BV, with its number of columns
+        widths = (1, 2) if is_complex else ()
+        self._real_layouts = [Layout(comm, width * n, width * self.size) for width in widths]
 
     def block(self, columns: int) -> Block:
         """A block with any content.
@@ -189,11 +245,12 @@ class Layout:
         return [entry for entry, used in zip(self._pool, busy, strict=True) if not used]
 
     def _create(self, columns: int) -> Block:
-        bv = Block().create(self.comm)
+        bv, width = (ComplexBlock if self.is_complex else Block)(), self.reals_a_row
+        bv.create(self.comm)
         bv.setType(SLEPc.BV.Type.MAT)
         if self.size and hasattr(bv, "setLeadingDimension"):  # later releases pad the columns
-            bv.setLeadingDimension(self.size)
-        bv.setSizes((self.size, self.n), columns)
+            bv.setLeadingDimension(width * self.size)
+        bv.setSizes((width * self.size, width * self.n), columns)
         return bv
 
     def _release(self, entries: list[tuple[int, Block]]) -> None:
@@ -221,11 +278,21 @@ class Layout:
 
     def random(self, columns: int, *key: int) -> Block:
         """A new block of noise, with columns of norm near 1, the same on any number of ranks."""
-        X = self.block(columns)
-        for j, column in enumerate(X.local.T):
-            fill_uniform(column, j * self.n + self.rows.start, *key)
-        X.local[:] *= np.sqrt(3 / self.n)
+        X, width = self.block(columns), self.reals_a_row
+        for j, column in enumerate(X.reals.T):
+            fill_uniform(column, width * (j * self.n + self.rows.start), *key)
+        X.reals[:] *= np.sqrt(3 / (width * self.n))
         return X
+
+    @property
+    def real(self) -> Layout:
+        """The same rows, for real blocks."""
+        return self._real_layouts[0] if self.is_complex else self
+
+    @property
+    def interleaved(self) -> Layout:
+        """The rows of the BVs themselves, for real blocks."""
+        return self._real_layouts[1] if self.is_complex else self
 
     @cached_property
     def noise(self) -> Array:
@@ -256,31 +323,34 @@ class Layout:
         if blocks_too:
             self.reclaim()
             self._pool.clear()
+            for other in self._real_layouts:
+                other.collect(blocks_too)
         PETSc.garbage_cleanup(self.comm)
 
     def sum(self, value: float) -> float:
         return float(total(self.comm, value))
 
     def require_finite(self, values: Array) -> None:
-        self.sum(np.vdot(values, values))
+        self.sum(np.vdot(values, values).real)
 
     def max(self, values: Array) -> float:
         return float(largest(self.comm, np.max(values, initial=-np.inf)))
 
     def dot(self, X: Block, Y: Block) -> float:
-        """The Frobenius inner product."""
+        """The real Frobenius inner product."""
         return self.sum(local_dot(X, Y))
 
     def norm(self, X: Block) -> float:
         return self.dot(X, X) ** 0.5
 
     def gram(self, X: Block, Y: Block) -> Array:
-        """XᵀY."""
+        """XᴴY."""
         return total(self.comm, local_gram(X, Y))
 
     def gather(self, local: Array) -> Array:
         """All rows on every rank. Small problems alone take this path."""
-        whole = np.empty((self.n, *local.shape[1:]))
+        dtype = complex if np.iscomplexobj(local) else float
+        whole = np.empty((self.n, *local.shape[1:]), dtype)
         counts = self.counts * (whole.size // self.n)
-        self.comm.Allgatherv(np.ascontiguousarray(local, dtype=float), (whole, counts))
+        self.comm.Allgatherv(np.ascontiguousarray(local, dtype=dtype), (whole, counts))
         return whole

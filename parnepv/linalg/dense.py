@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..runtime.backend import MPI, PETSc, SLEPc
 from ..runtime.parallel import Array
-from .blocks import Layout, Operator, symmetric
+from .blocks import Layout, Operator, dagger, symmetric
 from .shell import Shells
 
 SMALL = 400  # the largest n for which n×n matrices are formed
@@ -26,7 +26,7 @@ COMPLEX = 1e-8  # relative; a double real eigenvalue can split by √ε
 
 
 def tabulate(layout: Layout, A: Operator) -> Array:
-    """The symmetric matrix of an operator on columns, on every rank."""
+    """The Hermitian matrix of an operator on columns, on every rank."""
     identity = layout.holding(np.eye(layout.size, layout.n, layout.rows.start))
     rows = layout.image(A, identity).local
     layout.require_finite(rows)
@@ -49,7 +49,7 @@ def lowest_of_pencil(A: Array, B: Array | None, count: int, prefix: str) -> tupl
         mu, Y = -values[finite], Y[:, finite]
         near = mu > CLOSEST**2 * mu[0]  # one inverse iteration clears LAPACK's noise off stiff rows
         Y[:, near] = reduced @ Y[:, near] / mu[near]
-        return sigma + 1 / mu, inverse.T @ Y / np.sqrt(mu)
+        return sigma + 1 / mu, dagger(inverse) @ Y / np.sqrt(mu)
 
     values, X = solve(sigma)
     distance = values[0] - sigma
@@ -72,10 +72,10 @@ def diagonalized(A: Array, B: Array | None, count: int) -> tuple[Array, Array, A
     sigma = shift_below(A, metric, count)
     if sigma is None:
         a, X = np.linalg.eigh(A)
-        return a, np.abs(np.einsum("ij,ij->j", X, metric @ X)), X
+        return a, np.abs(np.einsum("ij,ij->j", X.conj(), metric @ X)), X
     inverse, reduced = _inverted(A, metric, sigma)
     b, Y = np.linalg.eigh(reduced)
-    return 1 + sigma * b, np.maximum(b, 0.0), inverse.T @ Y
+    return 1 + sigma * b, np.maximum(b, 0.0), dagger(inverse) @ Y
 
 
 def shift_below(A: Array, B: Array, count: int) -> float | None:
@@ -83,11 +83,11 @@ def shift_below(A: Array, B: Array, count: int) -> float | None:
 
     Its distance is that of the rows with the least ratios, which bound the lowest eigenvalues.
     """
-    masses = np.diag(B)
+    masses = np.diag(B).real
     massive = masses > 0
     if not massive.any() or not _is_semidefinite(B):
         return None
-    ratios = np.diag(A)[massive] / masses[massive]
+    ratios = np.diag(A).real[massive] / masses[massive]
     few = np.sort(np.abs(ratios))[: min(count, len(ratios) // 4 + 1)]
     distance = max(few[-1], abs(ratios.min())) or np.abs(A).max() / masses.max() or 1.0
     for step in distance * 4.0 ** np.arange(SHIFTS):
@@ -101,7 +101,7 @@ def shift_below(A: Array, B: Array, count: int) -> float | None:
 
 def _is_graded(A: Array) -> bool:
     rows = np.abs(A).max(axis=1)
-    return bool(rows.any() and np.diag(A).max() > GRADED * np.quantile(rows[rows > 0], 0.1))
+    return bool(rows.any() and np.diag(A).real.max() > GRADED * np.quantile(rows[rows > 0], 0.1))
 
 
 def _is_semidefinite(B: Array) -> bool:
@@ -116,7 +116,7 @@ def _inverted(A: Array, B: Array, sigma: float) -> tuple[Array, Array]:
     L = np.linalg.cholesky(A - sigma * B)
     inverse = scipy.linalg.solve_triangular(L, np.eye(len(L)), lower=True)
     half = scipy.linalg.solve_triangular(L, B, lower=True)
-    return inverse, symmetric(scipy.linalg.solve_triangular(L, half.T, lower=True))
+    return inverse, symmetric(scipy.linalg.solve_triangular(L, dagger(half), lower=True))
 
 
 def _lowest_of_indefinite(A: Array, B: Array, count: int, prefix: str) -> tuple[Array, Array]:
@@ -127,8 +127,8 @@ def _lowest_of_indefinite(A: Array, B: Array, count: int, prefix: str) -> tuple[
     if null.all():
         return np.empty(0), T
     if null.any():
-        T -= N @ np.linalg.lstsq(N.T @ A @ N, N.T @ A @ T, rcond=None)[0]
-    reduced, signs = symmetric(T.T @ A @ T), np.sign(b[~null])
+        T -= N @ np.linalg.lstsq(dagger(N) @ A @ N, dagger(N) @ A @ T, rcond=None)[0]
+    reduced, signs = symmetric(dagger(T) @ A @ T), np.sign(b[~null])
     if (signs > 0).all():
         values, Y = _lowest(reduced, count, prefix)
         return values, T @ Y
@@ -136,10 +136,18 @@ def _lowest_of_indefinite(A: Array, B: Array, count: int, prefix: str) -> tuple[
     order = np.argsort(values.real)[:count]
     if np.abs(values[order].imag).max() > COMPLEX * np.abs(values[order]).max():
         raise np.linalg.LinAlgError("the wanted eigenvalues of the pencil are complex")
-    return values[order].real, T @ (Y[:, order].real + Y[:, order].imag)
+    return values[order].real, T @ in_field_of(A, Y[:, order])
+
+
+def in_field_of(A: Array, vectors: Array) -> Array:
+    """Eigenvectors of A, made real if A is: a conjugate pair spans what these sums do."""
+    return vectors if np.iscomplexobj(A) else vectors.real + vectors.imag
 
 
 def _lowest(A: Array, count: int, prefix: str) -> tuple[Array, Array]:
+    if np.iscomplexobj(A):  # which a real SLEPc cannot hand to LAPACK
+        values, vectors = np.linalg.eigh(A)
+        return values[:count], vectors[:, :count]
     n = len(A)
     with Shells(MPI.COMM_SELF, n) as shells:
         matrix = shells.own(PETSc.Mat().createDense((n, n), array=A.ravel(), comm=shells.comm))

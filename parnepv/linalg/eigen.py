@@ -13,7 +13,7 @@ import numpy as np
 
 from ..runtime.backend import SLEPc
 from ..runtime.parallel import agreed
-from . import dense
+from . import dense, doubling
 from .blocks import Block, Layout, Operator, add_scaled_columns, negated, shifted, symmetric
 from .definite import solve_for_noise
 from .eps import Eigenpairs, EigensolverError, create, on_columns, solve_for
@@ -52,7 +52,8 @@ def lowest_pairs(
     """The ``wanted`` lowest finite pairs of A x = λ M x, to rough residuals of ``tol``.
 
     Further columns of ``start`` are guards, which come back improved but not converged. K gets the
-    trailing columns that are still active. The geometry's M may be singular.
+    trailing columns that are still active, and of a complex block each twice.
+    The geometry's M may be singular.
     """
     layout, M, columns = geometry.layout, geometry.metric, start.local.shape[1]
     if is_small(layout.n, columns):
@@ -68,8 +69,8 @@ def lowest_pairs(
             "space H must be positive for the smallest eigenvalues and negative for the largest"
         )
     definite = shifted(layout, A, M, sigma)
-    energies = np.diag(layout.gram(start, layout.image(definite, start)))[:wanted]
-    least_mu = np.min(np.diag(geometry.overlap(start, start))[:wanted] / energies)
+    energies = np.diag(layout.gram(start, layout.image(definite, start))).real[:wanted]
+    least_mu = np.min(np.diag(geometry.overlap(start, start)).real[:wanted] / energies)
     tol *= max(least_mu, np.finfo(float).tiny ** 0.5) ** 1.5
     pairs = _scaled_pairs(geometry, negated(M), definite, K, start, tol, prefix, limits)
     if pairs.values[wanted - 1] >= INFINITE * pairs.values[0]:
@@ -117,12 +118,16 @@ def _scaled_pairs(
     It breaks down when its basis becomes dependent. At once, that comes from a start with exact
     eigenvectors, which noise cures; later from round-off, so stop short of it.
     """
-    layout, first = geometry.layout, replace(limits)
+    layout, wanted = geometry.layout, limits.wanted
+    first = replace(limits, wanted=layout.reals_a_row * wanted)
     A, B = _watched(layout, geometry.scaled(A)), B and geometry.scaled(B)
-    K, X = geometry.dual().scaled(K), start
+    K = geometry.dual().scaled(K)
+    if layout.is_complex:
+        start = doubling.doubled(layout, start)
     if geometry.metric is not None:
-        X = start = layout.holding(start.local)
+        start = layout.holding(start.local)
         geometry.stretch(start)
+    X, limits = start, replace(first)
     for attempt in range(RETRIES + 1):
         try:
             pairs = _lobpcg(layout, A, B, K, X, tol, prefix, limits)
@@ -134,6 +139,8 @@ def _scaled_pairs(
             limits = replace(first, min_iter=0, max_iter=limits.reached - 2)
         else:
             X, limits = _jolted(layout, K, start, attempt), replace(first)
+    if layout.is_complex:
+        pairs = doubling.folded(layout, A, B, pairs, wanted)
     geometry.shrink(pairs.vectors)
     return pairs
 
@@ -142,7 +149,7 @@ def _jolted(layout: Layout, K: Operator, start: Block, seed: int) -> Block:
     """The noise goes through K, which keeps it off stiff rows."""
     X = layout.image(K, layout.random(start.local.shape[1], seed))
     sizes = np.diag(layout.gram(start, start)) / np.diag(layout.gram(X, X))
-    X.local[:] = start.local + JOLT * np.sqrt(sizes) * X.local
+    X.local[:] = start.local + JOLT * np.sqrt(sizes.real) * X.local
     return X
 
 
@@ -232,7 +239,7 @@ def _lobpcg(
     limits: _Limits,
 ) -> Eigenpairs:
     columns = start.local.shape[1]
-    with Shells(layout.comm, layout.size) as shells:
+    with Shells(layout.comm, len(start.reals)) as shells:
         matrices = [shells.matrix(on_columns(layout, C)) for C in (A, B) if C is not None]
         eps = create(shells, SLEPc.EPS.Type.LOBPCG, matrices, on_columns(layout, K), prefix)
         eps.setDimensions(columns)
@@ -241,8 +248,8 @@ def _lobpcg(
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(tol, limits.max_iter)
         eps.setStoppingTest(limits.test, (shells,))
-        eps.setInitialSpace([shells.vector(column) for column in start.local.T])
+        eps.setInitialSpace([shells.vector(column) for column in start.reals.T])
         solve_for(eps, columns)
         X = layout.block(columns)
-        values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.local.T)]
+        values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.reals.T)]
         return Eigenpairs(np.array(values), X, eps.getIterationNumber(), limits.converged)

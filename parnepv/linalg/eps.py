@@ -30,9 +30,9 @@ def on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
     """A, for PETSc's arrays: a matrix of columns, or a vector that stacks ``columns`` of them."""
 
     def act(X: Block, Y: Block, x: Array, y: Array) -> None:
-        X.local[:] = x.reshape(X.local.shape, order="F")
+        X.reals[:] = x.reshape(X.reals.shape, order="F")
         A(X, Y)
-        y[:] = Y.local.reshape(y.shape, order="F")
+        y[:] = Y.reals.reshape(y.shape, order="F")
 
     def action(x: Array, y: Array) -> None:
         if x.ndim == 2:  # its width changes as columns converge, so no scratch is kept for it

@@ -1,5 +1,8 @@
 """What orthonormal means: VᵀMV = I, where the metric M is the identity or a mass matrix.
 
+For complex blocks ᵀ is the conjugate transpose, and ⟨·, ·⟩ the real part of the product. If V has
+several parts, each is orthonormal by itself, and every small matrix is block diagonal.
+
 Blocks are of two kinds. A direction E, like V itself, has the length √(tr EᵀME). A residual R is
 like H V or M V, and has the norm √(tr RᵀM⁻¹R). The plain product ⟨R, E⟩ pairs one with the other.
 
@@ -9,14 +12,26 @@ of M, stand in for it: what is measured in them is called rough.
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from ..runtime.parallel import Array, agreed, largest
-from .blocks import Block, Layout, Operator, add_product, local_gram, multiply_in_place
+from ..runtime.parallel import Array, agreed, largest, total
+from .blocks import (
+    Block,
+    Layout,
+    Operator,
+    add_product,
+    as_block,
+    dagger,
+    local_gram,
+    multiply_in_place,
+)
 
 WELL_CONDITIONED = 4  # of a Gram matrix whose inverse root makes a block orthonormal at one go
 SAFE_RANGE = 1e100  # of its entries, within which their products neither overflow nor vanish
@@ -36,6 +51,32 @@ class Geometry:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
+        self.parts: Sequence[slice] = ()  # the columns of each, if there are several
+        self.part_weights: Array | None = None  # for each column, if they differ in the energy
+
+    def divided(self, parts: Sequence[slice]) -> Geometry:
+        """This geometry for blocks with these parts, or with none for blocks of any width."""
+        other = copy.copy(self)
+        other.parts, other.part_weights = parts, None
+        return other
+
+    def on_parts(self, operators: Sequence[Operator]) -> Operator:
+        """Each operator on the columns of its part."""
+
+        def apply(X: Block, Y: Block) -> None:
+            for part, operator in zip(self.parts, operators, strict=True):
+                with self.layout.scratch(part.stop - part.start, 2) as (A, B):
+                    A.local[:] = X.local[:, part]
+                    operator(A, B)
+                    Y.local[:, part] = B.local
+
+        return apply if self.parts else operators[0]
+
+    def by_parts(self, function: Callable[[Array], Array], S: Array) -> Array:
+        """The block diagonal matrix of the function of each part's block of S."""
+        if not self.parts:
+            return function(S)
+        return block_diag(*(function(S[part, part]) for part in self.parts))
 
     def image(self, X: Block) -> Block:
         """M X, which may be X itself."""
@@ -88,25 +129,36 @@ class Geometry:
 
     def gram(self, X: Block, Y: Block) -> Array:
         """XᵀY."""
-        return self.layout.gram(X, Y)
+        return total(self.layout.comm, self.local_gram(X, Y))
+
+    def local_gram(self, X: Block, Y: Block) -> Array:
+        """This rank's share of that."""
+        if not self.parts:
+            return local_gram(X, Y)
+        views = ([as_block(Z.local[:, part]) for Z in (X, Y)] for part in self.parts)
+        return block_diag(*(local_gram(*pair) for pair in views))
 
     def overlap(self, X: Block, Y: Block) -> Array:
         """XᵀMY."""
         return self.gram(X, self.image(Y))
 
     def ritz(self, S: Array) -> tuple[Array, Array]:
-        """The rising eigenvalues and the eigenvectors of a symmetric S such as VᵀHV."""
-        return agreed(self.layout.comm, lambda: np.linalg.eigh(S))
+        """The eigenvalues, rising in each part, and the eigenvectors of an S such as VᵀHV."""
+
+        def solve() -> tuple[Array, Array]:
+            pairs = [np.linalg.eigh(S[part, part]) for part in self.parts or [slice(None)]]
+            return np.concatenate([w for w, _ in pairs]), block_diag(*(U for _, U in pairs))
+
+        return agreed(self.layout.comm, solve)
 
     def polar(self, S: Array) -> Array:
         """The orthogonal matrix that is nearest to S."""
-        U, _, Wt = agreed(self.layout.comm, lambda: np.linalg.svd(S))
-        return U @ Wt
+        return agreed(self.layout.comm, lambda: self.by_parts(_polar, S))
 
     def inverse_root(self, S: Array) -> Array:
         w, U = self.ritz(S)
-        N = (U / np.sqrt(w)) @ U.T
-        return N @ (1.5 * np.eye(len(N)) - 0.5 * (N.T @ S @ N))  # removes eigh's round-off
+        N = (U / np.sqrt(w)) @ dagger(U)
+        return N @ (1.5 * np.eye(len(N)) - 0.5 * (dagger(N) @ S @ N))  # removes eigh's round-off
 
     def normalizer(self, X: Block) -> Array:
         """(XᵀMX)^(−½), which takes a well-conditioned X to the nearest orthonormal block."""
@@ -129,7 +181,7 @@ class Geometry:
         """
         layout, comm = self.layout, self.layout.comm
         with np.errstate(over="ignore", invalid="ignore"):
-            overlap = comm.allreduce(local_gram(X, self.image(X)))
+            overlap = comm.allreduce(self.local_gram(X, self.image(X)))
         if agreed(comm, lambda: _well_conditioned(overlap)):
             return layout.product(X, self.inverse_root(overlap))
         X = layout.holding(X.local)
@@ -168,7 +220,7 @@ class WeightedGeometry(Geometry):
         X.local[:] *= self._roots
 
     def dual(self) -> Geometry:
-        return WeightedGeometry(self.layout, self.jacobi, 1 / self.weights)
+        return WeightedGeometry(self.layout, self.jacobi, 1 / self.weights).divided(self.parts)
 
     def scaled(self, A: Operator) -> Operator:
         def apply(X: Block, Y: Block) -> None:
@@ -226,7 +278,18 @@ class Tangent:
 
 
 def row_squares(X: Block) -> Array:
-    return np.einsum("ij,ij->i", X.local, X.local)
+    return row_products(X, X)
+
+
+def row_products(X: Block, Y: Block) -> Array:
+    """The real part of diag(XYᵀ)."""
+    products = np.einsum("ij,ij->i", X.reals, Y.reals)
+    return products[::2] + products[1::2] if np.iscomplexobj(X.local) else products
+
+
+def _polar(S: Array) -> Array:
+    U, _, Wt = np.linalg.svd(S)
+    return U @ Wt
 
 
 def _well_conditioned(overlap: Array) -> bool:
@@ -235,7 +298,7 @@ def _well_conditioned(overlap: Array) -> bool:
 
 
 def _inverse_factor(overlap: Array, shift: float) -> Array:
-    R = np.linalg.cholesky(overlap + shift * np.trace(overlap) * np.eye(len(overlap))).T
+    R = dagger(np.linalg.cholesky(overlap + shift * np.trace(overlap).real * np.eye(len(overlap))))
     if shift == 0 and np.linalg.cond(R) > DEPENDENT:
         raise np.linalg.LinAlgError("the columns are dependent")
     return np.linalg.inv(R)

@@ -14,11 +14,11 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, agreed
 from . import dense
-from .blocks import Block, Layout, with_diagonal
+from .blocks import Block, Layout, dagger, with_diagonal
 from .cg import truncated_cg
 from .definite import definiteness
 from .geometry import Tangent, WeightedGeometry
-from .matrices import SYMMETRIC, Mat, asymmetry, diagonal, multiply
+from .matrices import SYMMETRIC, Mat, asymmetry, diagonal_by_row, multiply
 
 TEST_STEPS = 2000
 QUICK = 500  # iterations of that test; if it takes more, M⁻¹ costs too much to apply at each step
@@ -32,7 +32,7 @@ class Mass:
 
     def __init__(self, layout: Layout, M: Mat, k: int) -> None:
         self.layout, self.matrix, self.apply = layout, M, partial(multiply, M, name="mass")
-        self.diagonal = diagonal(M)
+        self.diagonal = diagonal_by_row(layout, M)
         if layout.max(~np.isfinite(self.diagonal) * 1.0) > 0:
             raise InputError("mass is not finite: it holds NaN or inf")
         if layout.max(-self.diagonal) > 0:
@@ -56,8 +56,9 @@ class Mass:
         X = self.layout.random(2, 0)
         image = self.layout.image(filled.scaled(self.apply), X)
         if asymmetry(self.layout, X, image) > SYMMETRIC:
+            kind = "Hermitian" if self.layout.is_complex else "symmetric"
             raise InputError(
-                "mass is not symmetric. If boundary rows were changed, change their columns too"
+                f"mass is not {kind}. If boundary rows were changed, change their columns too"
             )
         if self.layout.sum(np.count_nonzero(image.local[self.diagonal == 0])):
             raise InputError("mass is not positive definite: a row is zero on the diagonal alone")
@@ -104,7 +105,7 @@ class MassGeometry(WeightedGeometry):
             matrix = dense.tabulate(layout, self.scaled(self._filled.metric))
             values, U = agreed(layout.comm, lambda: np.linalg.eigh(matrix))
             roots = np.sqrt(layout.gather(weights))
-            self._whitening = (U / np.sqrt(values)).T / roots
+            self._whitening = dagger(U / np.sqrt(values)) / roots
         noise = layout.random(4, 16)
         self.stretch(noise)
         self.amplification = self.norm(noise) / self.rough_norm(noise)
@@ -113,7 +114,7 @@ class MassGeometry(WeightedGeometry):
         layout, rough = self.layout, self.rough_norm(R)
         if self._whitening is not None:
             white = self._whitening[layout.rows] @ layout.gather(R.local)
-            return math.sqrt(layout.sum(np.vdot(white, white)))
+            return math.sqrt(layout.sum(np.vdot(white, white).real))
         if not self.mass.invertible or not rough:
             return rough
         with layout.scratch(R.local.shape[1]) as (S,):

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..runtime.backend import PETSc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, together
-from .blocks import Block, Layout
+from .blocks import Block, Layout, dagger
 
 Mat: TypeAlias = Any
 BALANCED = 1e-13  # a row whose entries cancel to this share of their size has the sum zero
@@ -24,18 +24,19 @@ def is_assembled(A: Mat | None) -> bool:
     return A is not None and A.getType().endswith(("aij", "dense"))
 
 
-def local_rows_of(A: Any, name: str, comm: Comm, n: int) -> int | None:
-    """This rank's number of rows, if A is a PETSc matrix. It must be n×n, over these ranks."""
+def local_rows_of(A: Any, name: str, comm: Comm, n: int, is_complex: bool) -> int | None:
+    """This rank's number of rows, if A is a PETSc matrix. It must be n×n, over these ranks, or for
+    complex blocks it may be interleaved."""
     if not isinstance(A, PETSc.Mat):
         return None
     with together(comm):
         if not A.handle or not A.isAssembled():
             raise InputError(f"{name} is a PETSc matrix that has not been assembled")
-        if A.getSize() != (n, n):
+        if A.getSize() != (n, n) and not (is_complex and A.getSize() == (2 * n, 2 * n)):
             raise InputError(f"{name} has shape {A.getSize()}, where {n, n} is expected")
         if A.comm.size != comm.size:
             raise InputError(f"{name} is on {A.comm.size} ranks, and the problem on {comm.size}")
-    return A.getLocalSize()[0]
+    return A.getLocalSize()[0] * n // A.getSize()[0]
 
 
 def as_general(A: Mat) -> Mat:
@@ -63,7 +64,14 @@ def from_csr(layout: Layout, indptr: Array, indices: Array, values: Array) -> Ma
 
 
 def from_rows(layout: Layout, rows: Any) -> Mat:
-    """The square matrix with these local rows, dense or sparse. Its whole diagonal is stored."""
+    """The square matrix with these local rows, dense or sparse. Its whole diagonal is stored.
+
+    For complex blocks it is the real matrix that acts on their interleaved rows.
+    """
+    if layout.is_complex:
+        kron = sp.kron if sp.issparse(rows) else np.kron
+        real = kron(rows.real, np.eye(2)) + kron(rows.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
+        return from_rows(layout.interleaved, real)
     if not sp.issparse(rows):
         sizes = (layout.size, layout.n)
         A = PETSc.Mat().createDense((sizes, sizes), comm=layout.comm)
@@ -91,6 +99,21 @@ def diagonal(A: Mat) -> Array:
     with as_vector(A, values) as vector:
         A.getDiagonal(vector)
     return values
+
+
+def diagonal_by_row(layout: Layout, A: Mat) -> Array:
+    """The diagonal of a Hermitian matrix, which may be interleaved."""
+    return diagonal(A)[:: A.getSize()[0] // layout.n]
+
+
+def interleaved(layout: Layout, A: Mat) -> Mat:
+    """A as it acts on the BVs of this layout, which a real matrix does not for complex blocks."""
+    if A.getSize()[0] == layout.reals_a_row * layout.n:
+        return A
+    A = as_general(A)
+    if A.getType().endswith("dense"):
+        return from_rows(layout, A.getDenseArray())
+    return from_rows(layout, sp.csr_matrix(A.getValuesCSR()[::-1], (layout.size, layout.n)))
 
 
 def set_diagonal(A: Mat, values: Array) -> None:
@@ -134,6 +157,8 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
     if not isinstance(A, PETSc.Mat):
         raise InputError(f"an Evaluation needs {name} as a PETSc matrix, not {type(A).__name__}")
     sizes, columns = X.getSizes()
+    if np.iscomplexobj(X.local) and 2 * A.getSize()[0] == sizes[1]:
+        return _multiply_parts(A, X, Y, name)
     require_sizes(A, name, sizes)
     if columns > 1 and _has_short_rows(A):
         X.setMatMultMethod(X.MatMultType.MAT)
@@ -146,6 +171,18 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
         finally:
             X.restoreColumn(j, x)
             Y.restoreColumn(j, y)
+
+
+def _multiply_parts(A: Mat, X: Block, Y: Block, name: str) -> None:
+    """A real matrix acts on the real and the imaginary parts alike."""
+    require_sizes(A, name, (len(X.local), A.getSize()[0]))
+    x, y = np.empty((2, len(X.local)))
+    with as_vector(A, x) as source, as_vector(A, y) as target:
+        for column, image in zip(X.reals.T, Y.reals.T, strict=True):
+            for part in (slice(0, None, 2), slice(1, None, 2)):
+                source.array_w[:] = column[part]
+                A.mult(source, target)
+                image[part] = target.array_r
 
 
 def require_sizes(A: Mat, name: str, sizes: tuple[int, int]) -> None:
@@ -177,4 +214,6 @@ def require_symmetric(layout: Layout, A: Mat, name: str) -> None:
 def asymmetry(layout: Layout, X: Block, AX: Block, norm: float | None = None) -> float:
     """An estimate of ‖A − Aᵀ‖ / ‖A‖ from the image, of this norm, of a block of noise."""
     S = layout.gram(X, AX)
-    return float(np.linalg.norm(S - S.T) * np.sqrt(layout.n) / (norm or layout.norm(AX) or 1.0))
+    return float(
+        np.linalg.norm(S - dagger(S)) * np.sqrt(layout.n) / (norm or layout.norm(AX) or 1.0)
+    )

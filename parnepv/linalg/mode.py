@@ -41,14 +41,14 @@ def lowest_mode(
     A is first applied to ``start``, which is overwritten.
     """
     columns = start.local.shape[1]
-    if layout.n * columns <= SMALL_MODE:
+    if layout.reals_a_row * layout.n * columns <= SMALL_MODE:
         mode = _small_mode(layout, A, start, prefix)
         residual = layout.image(A, mode.vectors)
         axpy(residual, -mode.values[0], mode.vectors)
         tol = max(rtol * abs(mode.values[0]), atol)
         if layout.norm(residual) <= tol:  # a huge entry can spoil LAPACK's
             return mode
-    with Shells(layout.comm, layout.size * columns) as shells:
+    with Shells(layout.comm, start.flat.size) as shells:
         operator = _Recycling(layout, A, start)
         matrix = shells.matrix(operator)
         if columns > 1:
@@ -128,15 +128,17 @@ class _Stop:
 
 
 def _small_mode(layout: Layout, A: Operator, start: Block, prefix: str) -> Eigenpairs:
-    columns = start.local.shape[1]
-    size = layout.n * columns
+    """A is linear over the reals only, so its matrix is that of the real numbers in a block."""
+    columns, real = start.local.shape[1], layout.interleaved
+    size = real.n * columns
     X, Y = layout.block(columns), layout.image(A, start)
-    images = np.empty((layout.size, columns, size))
+    images = np.empty((real.size, columns, size))
     for i, unit in enumerate(np.eye(size)):
-        X.local[:] = unit.reshape(layout.n, columns)[layout.rows]
+        X.reals[:] = unit.reshape(real.n, columns)[real.rows]
         A(X, Y)
-        images[..., i] = Y.local
+        images[..., i] = Y.reals
     layout.require_finite(images)
-    matrix = symmetric(layout.gather(images).reshape(size, size))
+    matrix = symmetric(real.gather(images).reshape(size, size))
     values, x = agreed(layout.comm, lambda: dense.lowest_of_pencil(matrix, None, 1, prefix))
-    return Eigenpairs(values, layout.holding(x.reshape(layout.n, columns)[layout.rows]), 1)
+    X.reals[:] = x.reshape(real.n, columns)[real.rows]
+    return Eigenpairs(values, X, 1)

@@ -64,7 +64,8 @@ class Equilibrated:
     overwritten.
     """
 
-    def __init__(self, layout: Layout, A: Mat) -> None:
+    def __init__(self, layout: Layout, A: Mat, width: int = 1) -> None:
+        """``width`` is 2 if the rows are interleaved real and imaginary parts."""
         roots = np.sqrt(diagonal(A))
         self._layout, self._matrix, self._scales = layout, A, 1 / roots
         with as_vector(A, self._scales) as scales:
@@ -77,9 +78,14 @@ class Equilibrated:
         candidates.local[:] /= np.where(lengths > 0, lengths, 1.0)
         candidates.local[weak] = ISOLATED / layout.n
         energies = np.diag(layout.gram(candidates, layout.image(partial(multiply, A), candidates)))
-        smooth = A.createVecRight()
-        smooth.array_w[:] = candidates.local[:, np.argmin(energies)]
-        A.setNearNullSpace(PETSc.NullSpace().create(vectors=[smooth], comm=A.comm))
+        if width > 1 and not A.getType().endswith("dense"):
+            A.setBlockSize(width)
+        smooth = [A.createVecRight() for _ in range(width)]
+        for part, vector in enumerate(smooth):
+            vector.zeroEntries()
+            vector.array[part::width] = candidates.local[part::width, np.argmin(energies)]
+            vector.normalize()
+        A.setNearNullSpace(PETSc.NullSpace().create(vectors=smooth, comm=A.comm))
         self._inverse = Inverse(A, PRECONDITIONER_PREFIX)
         image = np.empty(layout.size)
         solved = self._inverse.solve(layout.noise, image)
@@ -87,12 +93,12 @@ class Equilibrated:
 
     def trace(self, X: Block) -> float:
         """tr XᵀAX."""
-        Y = self._layout.holding(X.local / self._scales[:, None])
+        Y = self._layout.holding(X.reals / self._scales[:, None])
         return self._layout.dot(Y, self._layout.image(partial(multiply, self._matrix), Y))
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
         isolated = self._isolated
-        for r, z in zip(R.local.T, Z.local.T, strict=True):
+        for r, z in zip(R.reals.T, Z.reals.T, strict=True):
             b = r * self._scales
             exact, b[isolated] = b[isolated], 0.0
             self._inverse.solve(b, z)

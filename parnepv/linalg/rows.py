@@ -7,6 +7,8 @@ barely feel a residual there, so such a row is weighed by H and not by its mass.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..runtime.parallel import Array, total
@@ -18,6 +20,7 @@ from .matrices import Mat
 STIFF = 1e6  # above the spread of a graded mesh, and below any penalty that is accurate
 TYPICAL = 0.1  # the quantile of the rows that counts as typical: most may be on the boundary
 PROBES = 2  # columns of noise; in one, the entries of a row can cancel
+SAME = 16  # units of round-off, between two quotients of one product
 OCTAVES = 1100  # on each side of 1, which covers all doubles
 
 
@@ -29,7 +32,7 @@ def stiffness(
     With no ``diagonal`` given, the size of each whole row stands in for it.
     """
     roots = np.sqrt(np.where(masses > 0, masses, _quantile(layout, masses, 0.5) or 1.0))
-    signs = np.sign(layout.random(PROBES, 14).local)
+    signs = np.sign(layout.random(PROBES, 14).local.real)
     image = layout.image(H, layout.holding(signs * ((masses > 0) / roots)[:, None]))
     layout.require_finite(image.local)
     sizes = np.abs(image.local).max(axis=1) * roots
@@ -46,18 +49,20 @@ def weights(layout: Layout, H: Operator, masses: Array, matrix: Mat | None, sign
 
     ``matrix`` is H assembled, and ``sign`` the one that puts the wanted eigenvalues lowest.
     """
-    oriented = None if matrix is None else sign * matrices.diagonal(matrix)
+    oriented = None if matrix is None else sign * matrices.diagonal_by_row(layout, matrix)
     sizes, stiff, typical = stiffness(layout, H, masses, oriented)
     return np.where(stiff, sizes / typical, masses)
 
 
-def with_stiff_rows(geometry: Geometry, H: Operator, matrix: Mat | None, sign: float) -> Geometry:
+def with_stiff_rows(
+    geometry: Geometry, H: Operator, matrix: Callable[[], Mat | None], sign: float
+) -> Geometry:
     """The plain geometry, weighted if H has stiff rows: LOBPCG would put noise in them."""
     layout = geometry.layout
     if geometry.metric is not None or layout.n <= dense.SMALL:
         return geometry
     masses = np.ones(layout.size)
-    found = weights(layout, H, masses, matrix, sign)
+    found = weights(layout, H, masses, matrix(), sign)
     return WeightedGeometry(layout, identity, found, masses) if layout.max(found) > 1 else geometry
 
 
@@ -65,7 +70,7 @@ def decoupled(layout: Layout, A: Operator) -> Array:
     """Whether each row has no entry but its diagonal."""
     X = layout.random(PROBES, 15)
     first, second = (layout.image(A, X).local / X.local).T
-    return np.abs(first - second) <= 8 * EPS * np.abs(first)
+    return np.abs(first - second) <= SAME * EPS * np.abs(first)
 
 
 def _quantile(layout: Layout, values: Array, share: float) -> float:

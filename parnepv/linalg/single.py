@@ -3,37 +3,26 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from typing import cast
 
 import numpy as np
 
 from ..runtime.parallel import Array
-from .blocks import Block, Layout
+from .blocks import Block, Layout, as_block
 
 EPS_SINGLE = float(np.finfo(np.float32).eps)
-
-
-class SingleBlock:
-    """Has the arrays of a Block, but is no BV: PETSc is built for one precision."""
-
-    def __init__(self, local: Array) -> None:
-        self.local, self.flat = local, local.reshape(-1, order="F")
-
-
-def as_block(local: Array) -> Block:
-    """A block that shares memory with these local rows, which are in Fortran order."""
-    return cast(Block, SingleBlock(local))
 
 
 class SingleLayout(Layout):
     """The rows of another layout, with blocks in single precision.
 
-    Those of k columns are halves of that layout's blocks, so that one pool of memory serves both.
+    They are no BVs, since PETSc is built for one precision. Those of k columns are halves of
+    that layout's blocks, so that one pool of memory serves both.
     """
 
     def __init__(self, double: Layout, k: int) -> None:
         self.comm, self.n, self.size = double.comm, double.n, double.size
         self.counts, self.rows = double.counts, double.rows
+        self.is_complex, self.reals_a_row = False, 1
         self._spare, self._pool = defaultdict(list), []
         self._double, self._k = double, k
         self._halves: list[Array] = []

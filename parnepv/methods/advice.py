@@ -7,7 +7,7 @@ import numpy as np
 from ..linalg import rows
 from ..linalg.blocks import Block, axpy, with_diagonal
 from ..linalg.definite import ZERO, definiteness
-from ..linalg.matrices import diagonal
+from ..linalg.matrices import diagonal_by_row
 from ..runtime.parallel import Array, total
 from .counting import evaluate
 from .iterate import ROUND_OFF, Iterate
@@ -18,7 +18,7 @@ LIVES_THERE = 0.5  # of an eigenvector's weight
 
 
 def advice(x: Iterate) -> list[str]:
-    mass = x.problem._mass
+    mass = x.problem._internals.mass
     return [*(() if mass is None else mass.notes), *_on_a_constant_G(x)]
 
 
@@ -35,7 +35,7 @@ def _on_a_constant_G(x: Iterate) -> list[str]:
     if of_H <= ROUND_OFF * x.scale or of_G > ROUND_OFF * layout.norm(x.GV):
         return []
     G, weighted = x.matrix_G(), x.tangent.geometry
-    filled = x.G if G is None else with_diagonal(x.G, x.weights[0] - diagonal(G))
+    filled = x.G if G is None else with_diagonal(x.G, x.weights[0] - diagonal_by_row(layout, G))
     if definiteness(weighted, filled, METRIC_STEPS).lowest <= ZERO:
         return []
     return [
@@ -44,8 +44,16 @@ def _on_a_constant_G(x: Iterate) -> list[str]:
     ]
 
 
-def on_decoupled_rows(x: Iterate, next_level: Block | None) -> list[str]:
-    """Of eigenvectors that live on rows which touch no others, as Dirichlet rows may be left."""
+def on_decoupled_rows(x: Iterate, next_level: Block | None = None, number: int = 0) -> list[str]:
+    """Of eigenvectors that live on rows which touch no others, as Dirichlet rows may be left.
+
+    ``next_level`` is the eigenvector beyond the gap, of the part with this number.
+    """
+    notes = (_of_part(part, next_level if part.number == number else None) for part in x.parts)
+    return next(filter(None, notes), [])
+
+
+def _of_part(x: Iterate, next_level: Block | None) -> list[str]:
     layout = x.layout
     alone = rows.decoupled(layout, x.evaluation.apply)
     if not 0 < layout.sum(np.count_nonzero(alone)) < layout.n:
@@ -70,6 +78,6 @@ def on_decoupled_rows(x: Iterate, next_level: Block | None) -> list[str]:
 
 def _shares(x: Iterate, X: Block, chosen: Array) -> Array:
     """Of each column's squared length, in the chosen rows."""
-    parts = X.local * x.tangent.geometry.image(X).local
+    parts = (X.local.conj() * x.tangent.geometry.image(X).local).real
     there, whole = total(x.layout.comm, [parts[chosen].sum(axis=0), parts.sum(axis=0)])
     return there / np.where(whole == 0, 1.0, whole)

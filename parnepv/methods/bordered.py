@@ -2,7 +2,7 @@
 
 A pair is one flat array: this rank's rows of the n×k block, then the k×k block, which every rank
 holds and the inner product counts once. The rows are in the geometry's plain coordinates, so that
-the Frobenius norm of a pair is the rough one.
+the Frobenius norm of a pair is the rough one. A complex entry is two real ones.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ class Bordered:
     def __init__(self, x: Iterate, K: Operator | None = None, shift: float = 0.0) -> None:
         """``shift`` × M ΔV is added to the upper block of the derivative."""
         self.x, self.K, self.shift, self.layout, self.geometry = x, K, shift, x.layout, x.geometry
-        self.inner = Frobenius(x.layout.comm, x.k**2)
+        self.inner = Frobenius(x.layout.comm, x.layout.reals_a_row * x.k**2)
 
     def of_residual(self, R: Block, bottom: Array) -> Array:
         with self.layout.scratch(self.x.k) as (top,):
@@ -43,17 +43,17 @@ class Bordered:
         return np.concatenate([pair[: -self.inner.shared], np.zeros(self.inner.shared)])
 
     def _split(self, pair: Array, top: Block) -> Array:
-        k = self.x.k
-        top.flat[:] = pair[: -k * k]
-        return pair[-k * k :].reshape(k, k)
+        top.flat[:], bottom = np.split(pair, [len(pair) - self.inner.shared])
+        bottom = bottom.view(top.local.dtype).reshape(self.x.k, self.x.k)
+        return self.geometry.by_parts(np.asarray, bottom)
 
     def _residual_pair(self, R: Block, bottom: Array) -> Array:
         self.geometry.shrink(R)
-        return np.concatenate([R.flat, bottom.ravel()])
+        return _joined(R, bottom)
 
     def _direction_pair(self, E: Block, bottom: Array) -> Array:
         self.geometry.stretch(E)
-        return np.concatenate([E.flat, bottom.ravel()])
+        return _joined(E, bottom)
 
     def derivative(self, pair: Array) -> Array:
         """L_F(X, ΔX)."""
@@ -99,3 +99,9 @@ class Bordered:
             self.K(Z, Y)
             add_product(Y, x.V, -x.VGV_inverse @ (gram(x.GV, Y) + S))
             return self._direction_pair(Y, -symmetric(C) / 2)
+
+
+def _joined(top: Block, bottom: Array) -> Array:
+    return np.concatenate(
+        [top.flat, np.ascontiguousarray(bottom, top.local.dtype).ravel().view(float)]
+    )

@@ -6,21 +6,24 @@ The tests run at a random block, where no symmetry or stationarity can hide a mi
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import cycle
 
 import numpy as np
 
-from ..linalg.blocks import EPS, Block, add_product, axpy
+from ..linalg.blocks import EPS, Block, Operator, add_product, axpy
 from ..linalg.matrices import asymmetry
 from ..problem import Problem
 from ..runtime.backend import logged, one_thread
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, agreed, guard
+from ..runtime.parallel import Array, agreed, guard, largest
 from .counting import evaluate
 from .differences import DEFAULT_STEP
 from .iterate import Iterate
 from .points import random_iterate
+from .weighing import only, weigh
 
 UNTOUCHED = -7.25e-77  # a value that no product will give
 PROBES = 2  # random combinations of the columns of V show a change in H(V) V as well as all do
@@ -30,6 +33,7 @@ PROBES = 2  # random combinations of the columns of V show a change in H(V) V as
 SYMMETRY, INDEPENDENCE, INVARIANCE = 1e-9, 1e-9, 1e-7
 ENERGY, ADJOINT, DERIVATIVE = 1e-4, 1e-3, 1e-2
 
+_WRONG_ENERGY = "the energy's gradient is not a multiple of H(V) V"
 STEPS = DEFAULT_STEP, DEFAULT_STEP / 30  # of the differences; the second for kinks close by
 SMOOTH = 1e-6  # an error at the first step that leaves no need for the second
 NOISE = 1e4 * EPS  # of the scale: a response that is smaller, times the step, cannot be tested
@@ -72,7 +76,7 @@ class Report:
         return self.passed
 
     def __str__(self) -> str:
-        return "\n".join(f"{finding.name:<14}{finding}" for finding in self.findings)
+        return "\n".join(f"{finding.name:<13} {finding}" for finding in self.findings)
 
 
 def check(problem: Problem, *, seed: int = 0) -> Report:
@@ -105,7 +109,17 @@ def _inside(x: Iterate) -> Iterate:
 
 
 def stated_energy_scale(x: Iterate) -> float | None:
-    return x.problem.energy_scale if x.energy_is_promised else None
+    """It also sets the weights of the parts, to what is stated or else to equal ones."""
+    stated, x.geometry.part_weights = x.problem.energy_scale, None
+    if stated is None or not x.energy_is_promised:
+        return None
+    if np.ndim(stated) == 0:
+        return float(stated)
+    if len(stated) != len(x.problem._internals.parts):
+        raise InputError(
+            f"energy_scale must have {len(x.problem._internals.parts)} entries, one for each part"
+        )
+    return weigh(x, [stated[index] for index in x.problem._internals.columns or [0]])
 
 
 class _Probe:
@@ -127,24 +141,56 @@ class _Probe:
 
     def _symmetry(self) -> Iterator[Finding]:
         X = self.geometry.random(2, self.seed, 9)
-        for name, apply in zip("HG", self.x.operators, strict=False):
-            Y = self.layout.holding(np.full_like(X.local, UNTOUCHED))
+        kind = "Hermitian" if self.layout.is_complex else "symmetric"
+        for part in self.x.parts:
+            index = (
+                f"[{list(self.problem._internals.columns)[part.number]}]"
+                if self.geometry.parts
+                else ""
+            )
+            for name, apply in zip("HG", part.operators, strict=False):
+                Y = self._image(name, apply, X)
+                error = asymmetry(self.layout, X, Y, self.geometry.rough_norm(Y))
+                complaint = f"{name}(V){index} is not {kind}"
+                yield Finding(f"symmetry of {name}{index}", error, SYMMETRY, complaint)
+
+    def _image(self, name: str, apply: Operator, X: Block) -> Block:
+        Y = self.layout.holding(np.full_like(X.local, UNTOUCHED))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
             apply(X, Y)
-            if self.layout.sum(np.count_nonzero(Y.local == UNTOUCHED)):
-                raise InputError(f"the method that applies {name} to X must write into Y")
-            error = asymmetry(self.layout, X, Y, self.geometry.rough_norm(Y))
-            yield Finding(f"symmetry of {name}", error, SYMMETRY, f"{name}(V) is not symmetric")
+        discarded = any(each.category.__name__ == "ComplexWarning" for each in caught)
+        if largest(self.layout.comm, discarded and not self.layout.is_complex):
+            raise InputError(f"{name} is complex; create the problem with dtype=complex")
+        if self.layout.sum(np.count_nonzero(Y.local == UNTOUCHED)):
+            raise InputError(f"the method that applies {name} to X must write into Y")
+        return Y
 
     def _invariance(self) -> Finding:
-        x, draw = self.x, np.random.default_rng(self.seed).standard_normal((self.x.k,) * 2)
-        Q = agreed(self.layout.comm, lambda: np.linalg.qr(draw)[0] if x.k > 1 else -np.eye(1))
-        change = self._residual_at(self.layout.product(x.V, Q), Q[:, :PROBES])
-        add_product(change, x.R, -Q[:, :PROBES])
+        x, Q = self.x, agreed(self.layout.comm, self._rotation)
+        C = Q if self.geometry.parts else Q[:, :PROBES]
+        change = self._residual_at(self.layout.product(x.V, Q), C)
+        add_product(change, x.R, -C)
         size = x.scale * math.sqrt(change.local.shape[1] / x.k)
-        complaint = "H(VQ) differs from H(V) for an orthogonal Q: H and G may depend on VVᵀ alone"
+        kind, product = ("a unitary", "VVᴴ") if self.layout.is_complex else ("an orthogonal", "VVᵀ")
+        complaint = f"H(VQ) differs from H(V) for {kind} Q: H and G may depend on {product} alone"
         return Finding(
             "invariance", self.geometry.norm(change) / (size or 1.0), INVARIANCE, complaint
         )
+
+    def _rotation(self) -> Array:
+        """A random one within each part. Those of single real columns are −1 and 1 in turn."""
+        rng, shape, signs = np.random.default_rng(self.seed), (self.x.k,) * 2, cycle((-1.0, 1.0))
+        draw = rng.standard_normal(shape)
+        if self.layout.is_complex:
+            draw = draw + 1j * rng.standard_normal(shape)
+
+        def nearby(S: Array) -> Array:
+            return (
+                np.linalg.qr(S)[0] if len(S) > 1 or np.iscomplexobj(S) else next(signs) * np.eye(1)
+            )
+
+        return self.geometry.by_parts(nearby, draw)
 
     def _residual_at(self, W: Block, C: Array) -> Block:
         """(H(W) V − G(W) V Λ) C."""
@@ -206,26 +252,38 @@ class _Probe:
 
     def _energy(self) -> Finding:
         """Compare the energy's slopes with the gradient's, along it and two other directions."""
-        x, layout, h, tangent = self.x, self.layout, ENERGY_STEP, self.x.tangent
-        slopes, expected = np.empty(3), np.empty(3)
-        for i in range(3):
-            if i == 0:
-                E = layout.image(tangent.geometry.jacobi, x.gradient)
-                tangent.project(E)
-            else:
-                E = x.inner_direction(tangent, self.seed, 8, i)
-            E.local[:] /= max(tangent.geometry.length(E), tangent.geometry.rough_length(E)) or 1.0
-            S = x.displacement(E)
-            ahead, behind = (x.moved(S, t)[0].energy or 0.0 for t in (h, -h))
-            slopes[i], expected[i] = (ahead - behind) / (2 * h), layout.dot(x.gradient, E)
-        noise = ENERGY_NOISE / h * abs(x.energy or 0.0)
-        if self.energy_scale is None and abs(slopes[0]) > MEASURABLE * noise and expected[0] > 0:
-            self.energy_scale = float(slopes[0] / expected[0])
+        x, layout = self.x, self.layout
+        noise = ENERGY_NOISE / ENERGY_STEP * abs(x.energy or 0.0)
+        steepest = layout.image(x.tangent.geometry.jacobi, x.gradient)
+        x.tangent.project(steepest)
+        directions = [only(x, part, steepest) for part in x.parts]
+        directions += [x.inner_direction(x.tangent, self.seed, 8, i) for i in (1, 2)]
+        slopes, expected = np.array([self._slopes(E) for E in directions]).T
+        measurable = (np.abs(slopes) > MEASURABLE * noise) & (expected > 0)
+        if self.energy_scale is None and measurable[:-2].all():
+            self.energy_scale = weigh(x, slopes[:-2] / expected[:-2])
+            if self.energy_scale is None:  # the parts disagree on its sign
+                return Finding("energy", 1.0, ENERGY, _WRONG_ENERGY)
+            weights = x.geometry.part_weights
+            if weights is not None:  # the same changes of V, paired with the weighted gradient
+                expected = np.array(
+                    [layout.dot(x.R, layout.holding(E.local * weights)) for E in directions]
+                )
         if self.energy_scale is None:  # the energy's round-off hides its slope, or it has none
             should_slope = x.error > NOT_STATIONARY * x.scale + MEASURABLE * noise
             error = float(should_slope and not slopes.any())
         else:
             expected *= self.energy_scale
-            size = np.abs(expected[1:]).max() + abs(expected[0]) / math.sqrt(layout.n * x.k)
+            size = np.abs(expected[-2:]).max() + np.abs(expected[:-2]).max() / math.sqrt(
+                layout.n * x.k
+            )
             error = float(np.abs(slopes - expected).max() / (size + noise / ENERGY or 1.0))
-        return Finding("energy", error, ENERGY, "the energy's gradient is not a multiple of H(V) V")
+        return Finding("energy", error, ENERGY, _WRONG_ENERGY)
+
+    def _slopes(self, E: Block) -> tuple[float, float]:
+        """Of the energy and by the gradient, along E, which is given the length 1."""
+        x, geometry, h = self.x, self.x.tangent.geometry, ENERGY_STEP
+        E.local[:] /= max(geometry.length(E), geometry.rough_length(E)) or 1.0
+        S = x.displacement(E)
+        ahead, behind = (x.moved(S, t)[0].energy or 0.0 for t in (h, -h))
+        return (ahead - behind) / (2 * h), self.layout.dot(x.gradient, E)

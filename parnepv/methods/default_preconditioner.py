@@ -3,20 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import TypeAlias
 
 import numpy as np
 
 from ..linalg import dense
-from ..linalg.blocks import EPS, Block
+from ..linalg.blocks import EPS, Block, dagger
 from ..linalg.definite import is_definite
-from ..linalg.matrices import Mat, as_general, gershgorin, shifted_matrix
+from ..linalg.matrices import Mat, as_general, gershgorin, interleaved, shifted_matrix
 from ..linalg.multigrid import Equilibrated
 from ..runtime.parallel import Array, agreed
-from .iterate import Iterate
-
-Shifted: TypeAlias = Callable[[Block, Block, Array], None]
+from .iterate import Iterate, Shifted
 
 ROUND_OFF = 1e4 * EPS  # of the scale; a shift that is closer to an eigenvalue may be beyond it
 # The shift lies below the lowest eigenvalue by the spread of the wanted ones, the residual, and
@@ -71,14 +67,15 @@ class Default:
         self._kept, H = None, x.evaluation.matrix()
         if H is None:
             return x.tangent.geometry.jacobi
+        real, H = x.layout.interleaved, interleaved(x.layout, H)
         bound = _lower_bound(x, H)
         self._floors = [bound] if bound >= 0 or self._caution > 1 else [0.0, bound]
         for sigma in _shifts(lowest, margin, self._floors, clearance):
             self._floors = [floor for floor in self._floors if floor - clearance <= sigma]
             A = _shifted(x, H, sigma)
             certain = sigma < bound and x.tangent.geometry.definite
-            if certain or is_definite(x.layout, A, TEST_STEPS):
-                built = Equilibrated(x.layout, A)
+            if certain or is_definite(real, A, TEST_STEPS):
+                built = Equilibrated(real, A, x.layout.reals_a_row)
                 if built.works:
                     self._kept, self._used_at, self._sigma = built, x.mark, sigma
                     return built
@@ -108,7 +105,7 @@ def _shifts(lowest: float, margin: float, floors: list[float], clearance: float)
 
 def _lower_bound(x: Iterate, H: Mat) -> float:
     """Gershgorin's, on the eigenvalues of ±H. For a pencil it can tell only their sign."""
-    bound = gershgorin(x.layout, as_general(H), x.sign)
+    bound = gershgorin(x.layout.interleaved, as_general(H), x.sign)
     if x.G is None:
         return bound
     return 0.0 if bound >= 0 else -math.inf
@@ -117,7 +114,9 @@ def _lower_bound(x: Iterate, H: Mat) -> float:
 def _shifted(x: Iterate, H: Mat, sigma: float) -> Mat:
     """±H − σG, or ±H if G is not assembled."""
     G = x.matrix_G()
-    return shifted_matrix(H, x.sign, G, 0.0 if G is None and x.G is not None else sigma)
+    if G is None:
+        return shifted_matrix(H, x.sign, None, sigma if x.G is None else 0.0)
+    return shifted_matrix(H, x.sign, interleaved(x.layout, G), sigma)
 
 
 def _spectral(x: Iterate) -> Shifted:
@@ -140,6 +139,6 @@ def _spectral(x: Iterate) -> Shifted:
 
     def apply(R: Block, Z: Block, shifts: Array) -> None:
         divisors = heights[:, None] + np.outer(b, floor + np.abs(last - sign * shifts))
-        Z.local[:] = X[layout.rows] @ (X.T @ layout.gather(R.local) / divisors)
+        Z.local[:] = X[layout.rows] @ (dagger(X) @ layout.gather(R.local) / divisors)
 
     return apply

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..linalg.blocks import Block, Operator, axpy, local_gram
+from ..linalg.blocks import Block, Operator, axpy
 from ..runtime.parallel import Array, agreed, total
 from .iterate import Iterate
 
@@ -21,20 +21,20 @@ class Diis:
         self.iterates: list[Iterate] = []
         self.products = np.empty((0, 0))
 
-    def mix(self, x: Iterate) -> list[Operator]:
-        """Take in x, and return the mixed H, and G if there is one."""
+    def mix(self, x: Iterate) -> list[list[Operator]]:
+        """Take in x, and return for each part the mixed H, and G if there is one."""
         dropped = max(len(self.iterates) + 1 - self.depth, 0)
         self.iterates = [*self.iterates[dropped:], x]
-        weighed = x.layout.image(x.geometry.jacobi, x.R)
-        local = [(local_gram(y.R, weighed), local_gram(y.V, x.MV)) for y in self.iterates]
+        gram, weighed = x.geometry.local_gram, x.layout.image(x.geometry.jacobi, x.R)
+        grams = total(x.layout.comm, [(gram(y.R, weighed), gram(y.V, x.MV)) for y in self.iterates])
         self.products = np.pad(self.products[dropped:, dropped:], (0, 1))
-        row = total(x.layout.comm, local).prod(axis=1).sum(axis=(1, 2))
-        self.products[-1] = self.products[:, -1] = row
+        self.products[-1] = self.products[:, -1] = [np.vdot(*pair).real for pair in grams]
         weights = agreed(x.layout.comm, lambda: _weights(self.products))
-        return [
-            _combination(x, weights, [y.operators[i] for y in self.iterates])
-            for i in range(len(x.operators))
-        ]
+        mixed = []
+        for parts in zip(*(y.parts for y in self.iterates), strict=True):
+            terms = zip(*(part.operators for part in parts), strict=True)
+            mixed.append([_combination(x, weights, list(same)) for same in terms])
+        return mixed
 
 
 def _weights(products: Array) -> Array:

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from ..linalg.blocks import (
     add_product,
     add_scaled_columns,
     axpy,
+    dagger,
     negated,
     symmetric,
 )
@@ -35,6 +37,9 @@ from ..runtime.errors import NotFiniteError
 from ..runtime.parallel import Array, agreed, largest
 from . import differences
 from .counting import Counted, evaluate
+
+Shifted: TypeAlias = Callable[[Block, Block, Array], None]
+"""A preconditioner, which also takes a shift for each column."""
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
@@ -73,6 +78,9 @@ class Iterate:
 
     energy_is_promised = True
     """Whether a given energy must have a multiple of ``gradient`` as its own."""
+
+    number, columns = 0, slice(None)
+    """Which of the parts of a whole this is, and its columns there."""
 
     extremal = True
     """Whether the tangent space has a metric in which V is orthonormal."""
@@ -125,6 +133,17 @@ class Iterate:
         """The iterate after a plain SCF step, with the old H's eigenvalues as in the paper."""
         return self.at(V, np.diag(values))
 
+    @property
+    def parts(self) -> list[Iterate]:
+        """Each has one H, which applies to any number of columns."""
+        return [self]
+
+    @property
+    def own_preconditioners(self) -> dict[str, Shifted]:
+        """Those that the problem gives, by their names."""
+        names = filter(self.evaluation.offers, ("precondition", "precondition_newton"))
+        return {name: getattr(self.evaluation, name) for name in names}
+
     # The matrices.
 
     @property
@@ -137,7 +156,7 @@ class Iterate:
         return self.geometry.image(X)
 
     def matrix_G(self) -> Mat | None:
-        mass = self.problem._mass
+        mass = self.problem._internals.mass
         return None if mass is None else mass.matrix
 
     @property
@@ -168,7 +187,7 @@ class Iterate:
         """Rank 0's value, so that no rank's round-off can split a decision."""
         if not self.evaluation.offers("energy"):
             return None
-        value = float(self.evaluation.energy())
+        value = float(np.real(self.evaluation.energy()))
         unusable = math.isnan(value) or (math.isinf(value) and not self.problem.line_search)
         if largest(self.layout.comm, unusable):
             raise NotFiniteError("the energy is not finite (NaN or inf)")
@@ -204,7 +223,7 @@ class Iterate:
         E, Y = layout.random(self.k, 0), layout.block(self.k)
         E.local[:] *= self.V.local * math.sqrt(layout.n)
         self.response(E, Y, differences.DEFAULT_STEP)
-        H = geometry.scaled(self.evaluation.apply)
+        H = geometry.scaled(self.evaluation.parts[0].apply)
         rows = np.abs(layout.image(H, layout.holding(layout.noise[:, None])).local)
         least = -layout.max(-rows[rows != 0])
         return geometry.rough_norm(Y) + (LEAST_ROW * least if least < math.inf else 0.0)
@@ -236,7 +255,8 @@ class Iterate:
 
         Those are Dirichlet rows. V vanishes in them, and so a problem need not be consistent there.
         """
-        inner = ~rows.decoupled(self.layout, self.evaluation.apply)
+        alone = [rows.decoupled(self.layout, part.apply) for part in self.evaluation.parts]
+        inner = ~np.all(alone, axis=0)
         enough = self.layout.sum(np.count_nonzero(inner)) > max(self.k, INNER * self.layout.n)
         return (inner | (not enough))[:, None].astype(float)
 
@@ -265,12 +285,12 @@ class Iterate:
 
     def slope(self, S: Block, N: Array) -> float:
         """Of the energy along the displacement S, up to its scale, if this is (V + tS) N."""
-        return float((self.geometry.gram(S, self.R) * N).sum())
+        return float(np.vdot(N, self.geometry.gram(S, self.R)).real)
 
     @property
     def levels(self) -> Array:
         """The eigenvalue that belongs to each column of a tangent direction."""
-        return np.diag(self.Lambda)
+        return np.diag(self.Lambda).real
 
     @property
     def level_error(self) -> float:
@@ -285,7 +305,7 @@ class Iterate:
     def roughly(self, tol: float) -> float:
         """The rough norm of the gradient at which ``error`` would be ``tol``."""
         geometry = self.tangent.geometry
-        if geometry.metric is None:
+        if geometry.metric is None and geometry.part_weights is None:
             return tol
         if not self.error:
             return tol * self.level_scale / (self.scale or 1.0) / geometry.amplification
@@ -315,11 +335,11 @@ class Iterate:
         Q = self.geometry.polar(self.geometry.gram(y.V, self.GV))
         S = self.layout.product(y.V, Q)
         axpy(S, -1.0, self.V)
-        return S, Q.T
+        return S, dagger(Q)
 
     def rotated(self, Q: Array) -> Iterate:
         """The iterate at V Q, made orthonormal, for an orthogonal Q."""
-        N = self.geometry.inverse_root(Q.T @ self.VMV @ Q)
+        N = self.geometry.inverse_root(dagger(Q) @ self.VMV @ Q)
         return self._reached(self.layout.product(self.V, Q @ N), 0.0)
 
     def _reached(self, V: Block, length: float) -> Iterate:
@@ -333,13 +353,15 @@ class Iterate:
     @property
     def has_single(self) -> bool:
         names = ("single", "derivative", "precondition")
-        return self.G is None and all(map(self.evaluation.offers, names))
+        plain = self.G is None and not self.layout.is_complex
+        return plain and all(map(self.evaluation.offers, names))
 
     def in_single(self) -> Iterate:
         """This point for linear algebra in single precision. Its R stays as it is."""
         rough = copy.copy(self)
         rough.layout = SingleLayout(self.layout, self.k)
-        rough.geometry, rough._is_diagonal = Geometry(rough.layout), self._is_diagonal
+        rough.geometry = Geometry(rough.layout).divided(self.geometry.parts)
+        rough._is_diagonal = self._is_diagonal
         rough.V = rough.MV = rough.GV = rough.layout.holding(self.V.local)
         rough.evaluation = self.evaluation.single(rough.V)
         return rough
@@ -415,7 +437,7 @@ class Iterate:
                 self.G(E, W)
             GE = E if self.G is None else W
             if self._is_diagonal:
-                add_scaled_columns(Y, GE, -np.diag(self.Lambda))
+                add_scaled_columns(Y, GE, -self.levels)
             else:
                 add_product(Y, GE, -self.Lambda)
             self.response(E, W)
@@ -424,14 +446,14 @@ class Iterate:
     @cached_property
     def _is_diagonal(self) -> bool:
         """Whether Λ is, to round-off, as it is where a solution is verified."""
-        off_diagonal = self.Lambda - np.diag(np.diag(self.Lambda))
+        off_diagonal = self.Lambda - np.diag(self.levels)
         return bool(np.abs(off_diagonal).max() <= DIAGONAL * self.level_scale)
 
     def linearized_adjoint(self, Z: Block, Y: Block) -> None:
         """The adjoint of ``linearized``; both terms in G take Z Λᵀ."""
         self.evaluation.apply(Z, Y)
         with self.layout.scratch(self.k, 2) as (ZL, W):
-            add_product(ZL, Z, -self.Lambda.T, keep=0.0)
+            add_product(ZL, Z, -dagger(self.Lambda), keep=0.0)
             if self.G is not None:
                 self.G(ZL, W)
             axpy(Y, 1.0, ZL if self.G is None else W)

@@ -3,6 +3,7 @@
 Descent cannot remove a node that lies inside a cloud: it is pinned there at a true local minimum.
 Nodes get in when a narrow start has to spread, since its tails have no definite sign. So where the
 lowest eigenvector of H(V) keeps one sign, the start is widened, and a solution loses its nodes.
+This concerns the parts that have one column.
 """
 
 from __future__ import annotations
@@ -13,35 +14,37 @@ from ..linalg.blocks import Block
 from ..runtime.parallel import total
 from .iterate import Iterate
 
-STRAY = 1e-4  # the share of the squared length that a rough eigenvector may have of the other sign
+STRAY = 1e-4  # the share of the squared length that a rough eigenvector may have of another phase
 WIDENINGS = 6  # by square roots, after which any tail is as high as the peak
 
 
-def keeps_one_sign(x: Iterate, X: Block) -> bool:
-    if x.k > 1:
+def keeps_one_sign(part: Iterate, X: Block) -> bool:
+    if part.k > 1:
         return False
-    column = _plain(x, X).flat
-    parts = total(x.layout.comm, [part @ part for part in (column[column > 0], column[column < 0])])
-    return bool(parts.min() <= STRAY * parts.sum())
+    column = _plain(part, X).local[:, 0]
+    aligned, whole = total(part.layout.comm, [column @ np.abs(column), np.vdot(column, column)])
+    return bool(abs(aligned) >= (1 - 2 * STRAY) * abs(whole))
 
 
-def without_nodes(x: Iterate, power: float = 1.0) -> Iterate:
-    """The iterate at |V| to this power."""
+def without_nodes(x: Iterate, parts: list[Iterate], power: float = 1.0) -> Iterate:
+    """The iterate with |V| to this power in these parts."""
     X = _plain(x, x.V)
-    X.local[:] = np.abs(X.local) ** power
+    for part in parts:
+        X.local[:, part.columns] = np.abs(X.local[:, part.columns]) ** power
     x.tangent.geometry.shrink(X)
     return x.at(x.geometry.orthonormalized(X))
 
 
 def widened(x: Iterate) -> Iterate:
-    """x, or the root of it that has the best eigenvalue. Repulsion counts twice in that, and so it
-    is rather too wide than too narrow."""
-    if not keeps_one_sign(x, x.V) or x.problem.line_search:
+    """x, or the root of it that has the best eigenvalues. Repulsion counts twice in those, and so
+    it is rather too wide than too narrow."""
+    parts = [part for part in x.parts if keeps_one_sign(part, part.V)]
+    if not parts or x.problem.line_search:
         return x
     best = x
     for roots in range(1, WIDENINGS + 1):
-        y = without_nodes(x, 0.5**roots)
-        if not y.extremal or x.sign * y.levels[0] >= x.sign * best.levels[0]:
+        y = without_nodes(x, parts, 0.5**roots)
+        if not y.extremal or x.sign * y.levels.sum() >= x.sign * best.levels.sum():
             break
         best = y
     return best

@@ -15,9 +15,19 @@ import numpy as np
 import scipy.linalg
 
 from ..linalg import rows
-from ..linalg.blocks import EPS, Block, Operator, add_product, add_scaled_columns, axpy, symmetric
+from ..linalg.blocks import (
+    EPS,
+    Block,
+    Operator,
+    add_product,
+    add_scaled_columns,
+    axpy,
+    dagger,
+    symmetric,
+)
+from ..linalg.dense import in_field_of
 from ..linalg.geometry import Geometry, Tangent, WeightedGeometry, row_squares
-from ..linalg.matrices import Mat, diagonal
+from ..linalg.matrices import Mat, diagonal_by_row
 from ..runtime.parallel import Array, agreed
 from .counting import Counted, evaluate
 from .iterate import Iterate, Term
@@ -69,7 +79,7 @@ class PencilIterate(Iterate):
             except np.linalg.LinAlgError:
                 values, C = np.linalg.eig(self.sign * self.Lambda)
                 order = np.argsort(values.real)
-                return values[order].real, C[:, order].real + C[:, order].imag, False
+                return values[order].real, in_field_of(self.Lambda, C[:, order]), False
 
         return agreed(self.layout.comm, solve)
 
@@ -100,7 +110,7 @@ class PencilIterate(Iterate):
         if G is None:
             uniform = np.full(self.layout.size, self._mass)
             return uniform, uniform
-        H, masses = self.evaluation.matrix(), np.abs(diagonal(G))
+        H, masses = self.evaluation.matrix(), np.abs(diagonal_by_row(self.layout, G))
         return rows.weights(self.layout, self.evaluation.apply, masses, H, self.sign), masses
 
     @cached_property
@@ -134,7 +144,7 @@ class PencilIterate(Iterate):
 
     def slope(self, S: Block, N: Array) -> float:
         C = self._change_of_basis[0]
-        return super().slope(S, N @ C @ C.T)
+        return super().slope(S, N @ C @ dagger(C))
 
     @property
     def levels(self) -> Array:

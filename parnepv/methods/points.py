@@ -11,29 +11,38 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 from .counting import evaluate
 from .iterate import Iterate
+from .parts import PartsIterate
 from .pencil import PencilIterate
 
 
 def geometry_of(problem: Problem) -> Geometry:
-    """With a mass matrix it takes one evaluation, the first time: H tells which rows are stiff."""
-    layout, mass = problem.layout, problem._mass
+    if problem._internals.geometry is None:
+        parts = list(problem._internals.columns.values())
+        problem._internals.geometry = _undivided(problem, parts).divided(parts)
+    return problem._internals.geometry
+
+
+def _undivided(problem: Problem, parts: list[slice]) -> Geometry:
+    """With a mass matrix it takes one evaluation: H tells which rows are stiff."""
+    layout, mass = problem.layout, problem._internals.mass
     if mass is None:
         return Geometry(layout)
-    if problem._geometry is None:
-        plain = WeightedGeometry(layout, mass.apply, mass.plain_weights)
-        evaluation = evaluate(problem, plain.orthonormalized(plain.random(problem.k, 0, 19)))
-        H, sign = evaluation.matrix(), 1.0 if problem.which == "smallest" else -1.0
-        layout.image(evaluation.apply, layout.random(1, 0))  # names a wrong H before it is read
-        weights = rows.weights(layout, evaluation.apply, mass.diagonal, H, sign)
-        problem._geometry = MassGeometry(mass, weights)
-    return problem._geometry
+    plain = WeightedGeometry(layout, mass.apply, mass.plain_weights).divided(parts)
+    H = evaluate(problem, plain.orthonormalized(plain.random(problem.k, 0, 19))).parts[0]
+    layout.image(H.apply, layout.random(1, 0))  # names a wrong H before its diagonal is read
+    sign = 1.0 if problem.which == "smallest" else -1.0
+    return MassGeometry(mass, rows.weights(layout, H.apply, mass.diagonal, H.matrix(), sign))
 
 
 def iterate_at(problem: Problem, V: Block, Lambda: Array | None = None) -> Iterate:
     evaluation = evaluate(problem, V)
-    kind = PencilIterate if evaluation.offers("apply_G") else Iterate
-    if kind is PencilIterate and problem._mass is not None:
-        raise InputError("give either mass or G, not both")
+    kind = PartsIterate if problem._internals.columns else Iterate
+    if evaluation.offers("apply_G"):
+        if problem._internals.mass is not None:
+            raise InputError("give either mass or G, not both")
+        if problem._internals.columns:
+            raise InputError("a problem with parts takes no G; it may have a mass matrix")
+        kind = PencilIterate
     return kind(problem, geometry_of(problem), evaluation, V, Lambda)
 
 

@@ -10,6 +10,7 @@ from ..linalg import rows
 from ..linalg.blocks import EPS, Block, Operator, add_product
 from ..linalg.eigen import is_small, lowest_pairs
 from ..linalg.eps import Eigenpairs, EigensolverError
+from ..linalg.geometry import Geometry
 from ..result import Reason
 from ..runtime.backend import logged
 from ..runtime.parallel import Array
@@ -48,14 +49,17 @@ def as_chosen(run: Run) -> Scf:
 
 
 class Scf:
-    """Takes SCF steps, and carries from one to the next the vectors beyond the k wanted."""
+    """Takes SCF steps, and carries from one to the next the vectors beyond those wanted.
+
+    ``hints`` has, by the number of a part, a vector that it may have missed.
+    """
 
     def __init__(
-        self, run: Run, shift: float = 0.0, diis: int = 0, hint: Block | None = None
+        self, run: Run, shift: float = 0.0, diis: int = 0, hints: dict[int, Block] | None = None
     ) -> None:
-        self.run, self.shift, self.hint = run, shift, hint
+        self.run, self.shift, self.hints = run, shift, hints or {}
         self.diis = Diis(diis) if diis > 1 else None
-        self.guards: Array | None = None
+        self.guards: dict[int, Array] = {}
         self.cold_iterations = COLD_ITERATIONS
 
     def step(self, tol: float | None = None) -> Iterate:
@@ -72,37 +76,38 @@ class Scf:
         """
         needed = max(self.run.target(x) / 10, 4 * EPS * x.scale)
         tol = tol or max(ACCURACY * x.error, needed) / math.sqrt(x.k)
+        operators = self.diis.mix(x) if self.diis else [part.operators for part in x.parts]
+        X, values, iterations = x.layout.block(x.k), np.empty(x.k), 0
         try:
-            pairs = self.eigenpairs(x, x.k, tol)
-            V = x.geometry.orthonormalized(x.layout.holding(pairs.vectors.local[:, : x.k]))
+            for part, of_part in zip(x.parts, operators, strict=True):
+                pairs = self.eigenpairs(part, part.k, tol, of_part)
+                X.local[:, part.columns] = pairs.vectors.local[:, : part.k]
+                values[part.columns] = x.sign * pairs.values[: part.k]
+                iterations += pairs.iterations
+            V = x.geometry.orthonormalized(X)
         except (EigensolverError, np.linalg.LinAlgError) as error:
             raise Halt(Reason.EIGENSOLVER_FAILED, f"an SCF step failed: {error}") from None
-        y = (
-            x.at(V)
-            if self.shift or self.diis
-            else x.at_eigenvectors(V, x.sign * pairs.values[: x.k])
-        )
-        return _line_search(x, y) if x.problem.line_search else y, pairs.iterations
+        y = x.at(V) if self.shift or self.diis else x.at_eigenvectors(V, values)
+        return _line_search(x, y) if x.problem.line_search else y, iterations
 
-    def eigenpairs(self, x: Iterate, wanted: int, tol: float) -> Eigenpairs:
-        """The lowest pairs of ±H(V), mixed and shifted, from V and the guards as a start."""
+    def eigenpairs(
+        self, x: Iterate, wanted: int, tol: float, operators: list[Operator]
+    ) -> Eigenpairs:
+        """The lowest pairs of one part's operators, shifted, from V and the guards as a start."""
         layout, extra = x.layout, 2 + x.k // 8
-        H, geometry = x.pencil_of(self.diis.mix(x) if self.diis else x.operators)
+        H, geometry = x.pencil_of(operators)
         A = _level_shifted(x, H, self.shift)
-        if not x.evaluation.offers("precondition"):
-            geometry = rows.with_stiff_rows(geometry, H, x.evaluation.matrix(), x.sign)
-        cold, start = self.guards is None, layout.block(x.k + extra)
+        if not x.own_preconditioners:
+            geometry = rows.with_stiff_rows(geometry, H, x.evaluation.matrix, x.sign)
+        cold, start = x.number not in self.guards, layout.block(x.k + extra)
         K: Operator = A
         if not is_small(layout.n, x.k + extra):
             values, Q = x.ritz
-            K = self.run.preconditioning.for_eigenpairs(x, np.pad(values, (0, extra), "edge"))
-            if self.guards is None:
-                noise = layout.random(extra, self.run.options.seed, 1)
-                geometry.stretch(noise)
-                self.guards = layout.image(K, noise).local
-                if self.hint is not None:
-                    self.guards[:, :1] = self.hint.local
-            start.local[:, : x.k], start.local[:, x.k :] = x.V.local @ Q, self.guards
+            shifts = np.repeat(np.pad(values, (0, extra), "edge"), layout.reals_a_row)
+            K = self.run.preconditioning.for_eigenpairs(x, shifts)
+            if cold:
+                self.guards[x.number] = self._first_guards(x, geometry, K, extra)
+            start.local[:, : x.k], start.local[:, x.k :] = x.V.local @ Q, self.guards[x.number]
         pairs = lowest_pairs(
             geometry,
             A,
@@ -114,8 +119,16 @@ class Scf:
             min_iter=self.cold_iterations if cold else 0,
             poll=self.run.poll,
         )
-        self.guards = pairs.vectors.local[:, x.k :].copy()
+        self.guards[x.number] = pairs.vectors.local[:, x.k :].copy()
         return pairs
+
+    def _first_guards(self, x: Iterate, geometry: Geometry, K: Operator, count: int) -> Array:
+        noise = x.layout.random(count, self.run.options.seed, 1)
+        geometry.stretch(noise)
+        guards = x.layout.image(K, noise).local
+        if x.number in self.hints:
+            guards[:, :1] = self.hints[x.number].local
+        return guards
 
 
 def _level_shifted(x: Iterate, A: Operator, shift: float) -> Operator:

@@ -14,7 +14,7 @@ from .iterate import Iterate
 from .nodeless import keeps_one_sign, without_nodes
 from .run import Halt, Limits, Run
 from .scf import Scf
-from .starting import random_start
+from .starting import further_start
 from .state import State
 from .trust_region import descend, fall_between
 from .verification import RESIDUAL_EFFECT, ROUND_OFF, Directions, Verdict, verify
@@ -56,7 +56,7 @@ def search(run: Run) -> tuple[Iterate, Verdict]:
             run.notes.append(f"The search from start {state.start} ended early: {halt}.")
         if state.start >= starts:
             break
-        x = random_start(run.problem, run.options.seed, state.start)
+        x = further_start(run.problem, run.options.seed, state.start)
         state.start, state.escapes, state.swaps = state.start + 1, 0, 0
         run.states.forget_the_path()
         run.states[Limits].first_step = len(run.history)
@@ -83,7 +83,7 @@ def _settle(run: Run) -> None:
 def _verified(run: Run) -> tuple[Verdict, Directions]:
     run.best = run.summary(run.current)
     if not run.options.verify:
-        return Verdict(notes=on_decoupled_rows(run.current, None)), Directions()
+        return Verdict(notes=on_decoupled_rows(run.current)), Directions()
     began = time.perf_counter()
     try:
         return verify(run, run.current)
@@ -120,7 +120,7 @@ def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
     """
     size = float(np.abs(x.ritz[0]).sum() + np.abs(y.ritz[0]).sum())
     if x.energy is not None and y.energy is not None:
-        unit = x.sign / (run.energy_scale or run.problem.energy_scale or 1.0)
+        unit = x.sign / (run.energy_scale or float(np.mean(run.problem.energy_scale or 1.0)))
         excess, noise = (
             unit * (x.energy - y.energy),
             SAME_ENERGY * abs(unit * x.energy) + EPS * x.level_scale,
@@ -181,12 +181,16 @@ def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) ->
     again = not descends(run) and state.swaps < MAX_SWAPS
     if not verdict.wrong_end or not (improved or again):
         return None
-    level = directions.next_level
-    if descends(run) and level is not None and keeps_one_sign(x, level):
-        y = without_nodes(x)
+    level, part = directions.next_level, x.parts[directions.part]
+    if descends(run) and level is not None and keeps_one_sign(part, level):
+        y = without_nodes(x, [part])
     else:
-        y = x.at(Scf(run, hint=level).advance(x, tol=SWAP_ACCURACY * x.scale)[0].V)
-    if verdict.stable is False and _above(run, x, y, True) <= 0:
+        stepper = Scf(run, hints=None if level is None else {part.number: level})
+        y = x.at(stepper.advance(x, tol=SWAP_ACCURACY * x.scale)[0].V)
+    # At a saddle there is another way down. In a complex minimum, such as a vortex, the phase has
+    # already been free to mix the missed eigenvector in, so only a swap that pays at once is taken.
+    must_pay = verdict.stable is False or (verdict.stable and x.layout.is_complex)
+    if must_pay and _above(run, x, y, True) <= 0:
         return None
     state.swaps += 1
     return y

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..io.arrays import is_path, read_rows, real_array
+from ..io.arrays import is_path, problem_array, read_rows
 from ..linalg import rows
-from ..linalg.geometry import row_squares
+from ..linalg.geometry import row_products, row_squares
 from ..options import Options
 from ..problem import Problem
 from ..result import Reason, Result
@@ -32,11 +32,16 @@ def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
         return _off_stiff_rows(_in_span(problem, _rows(problem, options.initial))), False
     own = problem.start(options.seed)
     if own is None:
-        return random_start(problem, options.seed, 1), True
+        return _random_start(problem, options.seed, 1), True
     return _in_span(problem, own), False
 
 
-def random_start(problem: Problem, *key: int) -> Iterate:
+def further_start(problem: Problem, seed: int, number: int) -> Iterate:
+    own = problem.further_start(int(np.random.SeedSequence([seed, number]).generate_state(1)[0]))
+    return _random_start(problem, seed, number) if own is None else _in_span(problem, own)
+
+
+def _random_start(problem: Problem, *key: int) -> Iterate:
     return _off_stiff_rows(random_iterate(problem, *key))
 
 
@@ -55,12 +60,12 @@ def leave_noise(run: Run) -> None:
 def _off_stiff_rows(x: Iterate) -> Iterate:
     """Clear the rows in which a start ignores a penalty, since they would swamp all others."""
     layout, masses = x.layout, np.ones(x.layout.size)
-    if x.problem._mass is not None:
-        masses = x.problem._mass.diagonal
-    sizes, stiff, _ = rows.stiffness(layout, x.evaluation.apply, masses)
+    if x.problem._internals.mass is not None:
+        masses = x.problem._internals.mass.diagonal
+    sizes, stiff, _ = rows.stiffness(layout, x.evaluation.parts[0].apply, masses)
     if not layout.sum(np.count_nonzero(stiff)):
         return x
-    pushes = x.sign * np.einsum("ij,ij->i", x.V.local, layout.image(x.evaluation.apply, x.V).local)
+    pushes = x.sign * row_products(x.V, layout.image(x.evaluation.apply, x.V))
     ignored = stiff & (pushes > sizes * row_squares(x.V) / 2)
     if not layout.sum(np.count_nonzero(ignored)):
         return x
@@ -84,18 +89,44 @@ def _rows(problem: Problem, initial: Any) -> Array:
         matrix = initial.getMat()
         local = matrix.getDenseArray().copy()
         initial.restoreMat(matrix)
-        return local
+        interleaved = problem.layout.is_complex and initial.getSizes()[0][1] == 2 * problem.n
+        return local[::2] + 1j * local[1::2] if interleaved else local
     with together(problem.comm):
-        V = real_array("the start", initial)
+        V = problem_array(
+            "the start", _joined(problem, initial, problem.n), problem.layout.is_complex
+        )
         if V.shape != shape and not (problem.k == 1 and V.shape == shape[:1]):
             raise InputError(f"the start has shape {V.shape}, where {shape} is expected")
     return V.reshape(shape)[problem.rows]
 
 
+def _joined(problem: Problem, start: Any, rows: int) -> Any:
+    """A start that is a list with an array for each part, as one array."""
+    parts = problem._internals.parts
+    if not problem._internals.listed or not isinstance(start, list | tuple):
+        return start
+    if len(start) == rows != len(parts) and np.ndim(start[0]) == 1:  # a list of rows
+        return start
+    if len(start) != len(parts):
+        raise InputError(
+            f"the start must be a list of length {len(parts)}, with an array for each part "
+            f"of k, not one of length {len(start)}"
+        )
+    arrays = [problem_array("the start", part, problem.layout.is_complex) for part in start]
+    for index, (part, count) in enumerate(zip(arrays, parts, strict=True)):
+        if part.shape != (rows, count) and not (count == 1 and part.shape == (rows,)):
+            raise InputError(
+                f"the start[{index}] has shape {part.shape}, where {rows, count} is expected"
+            )
+    return np.column_stack(arrays)
+
+
 def _in_span(problem: Problem, start: Array) -> Iterate:
     shape = (problem.layout.size, problem.k)
     with together(problem.comm):
-        start = real_array("the start", start)
+        start = problem_array(
+            "the start", _joined(problem, start, shape[0]), problem.layout.is_complex
+        )
         if start.shape != shape:
             raise InputError(f"a rank's rows of the start have shape {start.shape}, not {shape}")
     geometry = geometry_of(problem)

@@ -22,6 +22,10 @@ def is_definite(run: Run, x: Iterate) -> bool:
     """Whether G is positive semidefinite, and ±H positive on its null space."""
     if not x.extremal:
         return False
+    return all(_is_definite(run, part) for part in x.parts)
+
+
+def _is_definite(run: Run, x: Iterate) -> bool:
     H, geometry = x.pencil_of(x.operators)
     if geometry.definite or geometry.metric is None:
         return True

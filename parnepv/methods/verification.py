@@ -14,10 +14,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..linalg import dense
-from ..linalg.blocks import EPS, Block
+from ..linalg.blocks import EPS, Block, dagger
 from ..linalg.complement import Complement
 from ..linalg.eps import EigensolverError, has_options
-from ..linalg.geometry import Tangent
 from ..linalg.single import EPS_SINGLE
 from ..runtime.backend import logged
 from .advice import on_decoupled_rows
@@ -56,6 +55,7 @@ class Directions:
     """What the checks found on the way, and ``auto`` can follow."""
 
     next_level: Block | None = None  # of H(V) outside V; it belongs in V if the gap is negative
+    part: int = 0  # the number of the part that has the least gap, and that level
     downhill: Block | None = None
 
 
@@ -96,7 +96,7 @@ def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
             verdict.notes.append(f"The {name} could not be computed: {error}.")
     if verdict.failed and verdict.stable:
         verdict.stable = verdict.flat = None
-    verdict.notes += on_decoupled_rows(x, checks.directions.next_level)
+    verdict.notes += on_decoupled_rows(x, checks.directions.next_level, checks.directions.part)
     return verdict, checks.directions
 
 
@@ -104,19 +104,21 @@ class _Checks:
     def __init__(self, run: Run, x: Iterate) -> None:
         self.run, self.x, self.verdict, self.directions = run, x, Verdict(), Directions()
         self.definite = is_definite(run, x)
-        self.massless = self.definite and _is_massless(x.tangent)
+        self.massless = self.definite and all(_is_massless(part) for part in x.parts)
         if self.definite:
             run.preconditioning.examine(x, run.options.seed, run.poll)
 
     def gap(self) -> None:
         x, verdict, error = self.x, self.verdict, Error.at(self.x)
         if not self.definite:
-            gap = _gap_in_spectrum(self.run, x, error.whole)
+            gap = min(_gap_in_spectrum(self.run, part, error.whole) for part in x.parts)
         else:
-            gap = math.inf if self.massless else self._gap_outside(error)
+            gap = self._least_gap(error)
         verdict.gap, verdict.wrong_end = gap, gap < -error.whole
         if verdict.wrong_end:
             wanted = f"{x.k} {x.problem.which} eigenvalues"
+            if x.geometry.parts:
+                wanted = f"{x.problem.which} eigenvalues of every part"
             verdict.notes.append(f"The gap is negative: V does not hold the {wanted} of H(V).")
         elif math.isinf(gap):
             verdict.notes.append(
@@ -130,19 +132,29 @@ class _Checks:
         elif gap <= error.whole:
             error.leaves_open("gap", verdict)
 
-    def _gap_outside(self, error: Error) -> float:
-        x, last = self.x, self.x.ritz[0][-1:]
+    def _least_gap(self, error: Error) -> float:
+        least = math.inf
+        for number in range(len(self.x.parts)):
+            if not _is_massless(self.x.parts[number]):
+                gap, level = self._gap_of_part(number, error)
+                if gap < least:
+                    least, self.directions.next_level, self.directions.part = gap, level, number
+        return least
+
+    def _gap_of_part(self, number: int, error: Error) -> tuple[float, Block]:
+        x = self.x
+        last = x.parts[number].ritz[0][-1:]
 
         def outside(at: Iterate) -> Complement:
-            H = at.oriented(at.evaluation.apply)
-            candidates = self.run.preconditioning.in_turn(x, last)
-            loosest = 1.0 if at is x else SHARP_GAP
+            part, loosest = at.parts[number], 1.0 if at is x else SHARP_GAP
             if x.layout.n <= dense.SMALL:
                 loosest = SMALL_GAP
-            return Complement(at.tangent, 1, H, candidates, error.floor, loosest)
+            candidates = self.run.preconditioning.in_turn(x.parts[number], last)
+            H = part.oriented(part.evaluation.apply)
+            return Complement(part.tangent, 1, H, candidates, error.floor, loosest)
 
-        value, self.directions.next_level = self._lowest(outside, x.sign * last[0], error, "gap_")
-        return float(value - x.sign * last[0])
+        value, level = self._lowest(outside, x.sign * last[0], error, "gap_")
+        return float(value - x.sign * last[0]), level
 
     def curvature(self) -> None:
         x, verdict = self.x, self.verdict
@@ -159,7 +171,7 @@ class _Checks:
         theta, vector = self._lowest(outside, 0.0, error, "curvature_")
         if x.has_single and self.directions.next_level is not None:
             x.layout.reclaim()
-            transition = _transition(x, self.directions.next_level)
+            transition = _transition(x, x.parts[self.directions.part], self.directions.next_level)
             value = x.sign * x.layout.dot(transition, x.layout.image(x.hessian, transition))
             if value < theta:
                 theta, vector = value, transition
@@ -219,12 +231,12 @@ class _Checks:
         return outside(x).lowest(level - margin, prefix, seed, poll)
 
 
-def _is_massless(tangent: Tangent) -> bool:
+def _is_massless(x: Iterate) -> bool:
     """Whether the metric vanishes on the whole tangent space."""
-    geometry = tangent.geometry
+    geometry = x.pencil_of(x.operators)[1]
     if geometry.definite:
         return False
-    E = tangent.random(1, 0, 20)
+    E = x.tangent.random(1, 0, 20)
     return geometry.length(E) ** 2 <= VANISHES * geometry.rough_length(E) ** 2
 
 
@@ -233,9 +245,9 @@ def _gap_in_spectrum(run: Run, x: Iterate, error: float) -> float:
     ours, stepper, tol = x.sign * x.ritz[0], Scf(run), SPECTRUM_TOL * x.scale
     size = max(float(np.abs(ours).max()), error / RESOLVED)
     try:
-        pairs = stepper.eigenpairs(x, x.k + 1, tol)
+        pairs = stepper.eigenpairs(x, x.k + 1, tol, x.operators)
     except EigensolverError:
-        pairs = stepper.eigenpairs(x, x.k, tol)
+        pairs = stepper.eigenpairs(x, x.k, tol, x.operators)
         if len(pairs.values) > x.k and pairs.values[x.k] < INFINITE * size:
             raise
     if not pairs.converged:
@@ -246,11 +258,12 @@ def _gap_in_spectrum(run: Run, x: Iterate, error: float) -> float:
     return float(gap) if gap < INFINITE * max(size, x.level_scale) else math.inf
 
 
-def _transition(x: Iterate, level: Block) -> Block:
+def _transition(x: Iterate, part: Iterate, level: Block) -> Block:
     """The direction that turns the last wanted eigenvector towards the next one.
 
     In a molecule it is the likeliest way down, and near the lowest mode, which the search from
     noise resolves only roughly. Its Rayleigh quotient is an upper bound like any other.
     """
-    x.tangent.project(level)
-    return x.layout.product(level, x.ritz[1][:, -1:].T / x.geometry.length(level))
+    part.tangent.project(level)
+    last = x.ritz[1][:, part.columns][:, -1:]
+    return x.layout.product(level, dagger(last) / x.geometry.length(level))

@@ -4,21 +4,26 @@ The density n is ``to_density`` × diag(VVᵀ). T is the kinetic term, each A is
 is the sum of the density terms' potentials. With c = ``energy_scale``, the energy is
 c/2 (tr Vᵀ(T + Σ A)V + Σ terms(n) / ``to_density``), and its gradient is c H(V) V. L_H(V, E) is the
 diagonal matrix of the kernels, applied to the change in density 2 ``to_density`` diag(VEᵀ).
+
+With spin, each part of V has a density and a potential of its own. Spin terms see both densities,
+and the others their sum.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..evaluation import Evaluation
-from ..linalg.blocks import Block, local_dot
+from ..linalg.blocks import Block, as_block, local_dot
+from ..linalg.geometry import row_products
 from ..linalg.matrices import Mat
 from ..problem import Problem
 from ..runtime.parallel import Array, total
-from .terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm
+from .terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm, SpinTerm
 
 
 class DensityProblem(Problem):
@@ -26,6 +31,8 @@ class DensityProblem(Problem):
 
     energy_scale = 1.0
     to_density = 1.0
+    spins: Sequence[slice] = (slice(None),)
+    """The columns of each spin: one for all, or two for the parts of a spin-polarised problem."""
 
     @property
     def kinetic(self) -> Kinetic:
@@ -34,6 +41,10 @@ class DensityProblem(Problem):
     @property
     def terms(self) -> Sequence[DensityTerm]:
         raise NotImplementedError
+
+    @property
+    def spin_terms(self) -> Sequence[SpinTerm]:
+        return ()
 
     @property
     def orbital_terms(self) -> Sequence[OrbitalTerm]:
@@ -48,41 +59,65 @@ class DensityProblem(Problem):
         for term in self.orbital_terms:
             term.add(X, Y)
 
+    def by_spin(self, X: Block) -> list[Block]:
+        """The columns of a whole block, without a copy."""
+        return [X] if len(self.spins) == 1 else [as_block(X.local[:, spin]) for spin in self.spins]
 
-def row_products(V: Block, E: Block) -> Array:
-    """diag(VEᵀ)."""
-    return np.einsum("ij,ij->i", V.local, E.local)
+    def densities(self, V: Block, E: Block, factor: float) -> Array:
+        """For each spin, factor × ``to_density`` × diag(VEᵀ)."""
+        found = np.empty((len(self.spins), self.layout.size), V.reals.dtype)
+        for row, *pair in zip(found, self.by_spin(V), self.by_spin(E), strict=True):
+            np.multiply(row_products(*pair), factor * self.to_density, out=row)
+        return found
+
+    def potentials(self, densities: Array) -> tuple[Array, dict[str, Contribution]]:
+        """For each spin the sum of the terms' potentials, and what each term contributes."""
+        potentials, density = np.zeros_like(densities), _summed(densities)
+        found = {term.name: term.at(density, potentials[0]) for term in self.terms}
+        potentials[1:] = potentials[0]
+        return potentials, found | {t.name: t.at(densities, potentials) for t in self.spin_terms}
+
+
+def _summed(densities: Array) -> Array:
+    return densities[0] if len(densities) == 1 else densities.sum(axis=0)
 
 
 class DensityEvaluation(Evaluation):
     def __init__(self, problem: DensityProblem, V: Block) -> None:
         self.problem, self.V = problem, V
-        self.density = row_products(V, V)
-        self.density *= problem.to_density
-        self.potential, self.contributions = self._potential()
+        self.densities = problem.densities(V, V, 1.0)
+        self.density = _summed(self.densities)
+        potentials, self.contributions = self._potentials()
+        self.potentials = list(potentials)
         self._local_trace: float | None = None
 
-    def _potential(self) -> tuple[Array, dict[str, Contribution]]:
-        potential = np.zeros_like(self.density)
-        return potential, {
-            term.name: term.at(self.density, potential) for term in self.problem.terms
-        }
+    def _potentials(self) -> tuple[Any, dict[str, Contribution]]:
+        return self.problem.potentials(self.densities)
 
     def matrix(self) -> Mat | None:
-        return self.problem.kinetic.matrix(self.potential)
+        return self.problem.kinetic.matrix(self.potentials[0])
 
     def apply(self, X: Block, Y: Block) -> None:
-        self.problem.apply(self.potential, X, Y)
+        problem = self.problem
+        for spin in zip(self.potentials, problem.by_spin(X), problem.by_spin(Y), strict=True):
+            problem.apply(*spin)
         if X is self.V:  # the solver's first call, which saves the energy a product with T
             self._local_trace = local_dot(X, Y)
 
+    def part(self, index: int) -> Evaluation:
+        return _OneSpin(self.problem, self.potentials[index])
+
     def derivative(self, E: Block, Y: Block) -> None:
-        change = row_products(self.V, E)
-        change *= 2 * self.problem.to_density
-        response = np.zeros_like(change)
-        for contribution in self.contributions.values():
-            contribution.add_response(change, response)
-        np.multiply(self.V.local, response[:, None], out=Y.local)
+        problem = self.problem
+        changes = problem.densities(self.V, E, 2.0)
+        responses, change = np.zeros_like(changes), _summed(changes)
+        for term in problem.terms:
+            self.contributions[term.name].add_response(change, responses[0])
+        responses[1:] = responses[0]
+        for spin_term in problem.spin_terms:
+            self.contributions[spin_term.name].add_response(changes, responses)
+        for spin, response in zip(problem.spins, responses, strict=True):
+            np.multiply(self.V.local[:, spin], response[:, None], out=Y.local[:, spin])
 
     def adjoint(self, W: Block, Y: Block) -> None:
         self.derivative(W, Y)
@@ -93,7 +128,7 @@ class DensityEvaluation(Evaluation):
         if self._local_trace is None:
             self.problem.layout.image(self.apply, self.V)
         assert self._local_trace is not None
-        local = self.potential @ self.density / self.problem.to_density
+        local = sum(map(np.dot, self.potentials, self.densities)) / self.problem.to_density
         whole, rest = total(self.problem.comm, [self._local_trace, self._local_trace - local])
         return float(whole), float(rest)
 
@@ -125,3 +160,11 @@ class DensityEvaluation(Evaluation):
         for term in problem.orbital_terms:
             term.add_forces(self.V, forces)
         return problem.energy_scale / 2 * total(problem.comm, forces)
+
+
+class _OneSpin(Evaluation):
+    def __init__(self, problem: DensityProblem, potential: Array) -> None:
+        self.problem, self.potential = problem, potential
+
+    def apply(self, X: Block, Y: Block) -> None:
+        self.problem.apply(self.potential, X, Y)

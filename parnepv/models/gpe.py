@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +10,27 @@ import numpy as np
 
 from ..grids.grid import Grid
 from ..grids.preconditioners import Preconditioner
-from ..linalg.blocks import Block, Layout
-from ..runtime.parallel import Array, Comm, total
+from ..linalg.blocks import Block, Layout, Operator
+from ..problem import Problem
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Comm, agreed, total
 from ..runtime.validation import choice, number
-from .gridded import GridEvaluation, GridProblem, make_grid
+from . import vortices
+from .gridded import GridEvaluation, GridProblem, make_grid, per_axis
 from .terms.pointwise import Pointwise
-from .terms.term import DensityTerm
+from .terms.rotation import Rotation
+from .terms.term import DensityTerm, OrbitalTerm
+
+CORE = 1.4  # the radius of a vortex's core, in healing lengths
+CORE_POINTS = 1.0  # mesh widths to that radius, below which a coarser grid would pin vortices
+NOISE = 1e-3  # in a start, to break its symmetry
 
 
 class GrossPitaevskii(GridProblem):
-    """(−½Δ + v + β|ψ|²) ψ = μψ with ∫|ψ|² = 1, in 1, 2 or 3 dimensions; ψ is V/√dV.
+    """(−½Δ + v + β|ψ|² − Ω L_z) ψ = μψ with ∫|ψ|² = 1, in 1, 2 or 3 dimensions; ψ is V/√dV.
 
-    The other arguments are as for ``DFT``. With neither a trap nor a potential, the trap is 1.
+    With a ``rotation`` Ω about z, ψ is complex. The other arguments are as for ``DFT``. With
+    neither a trap nor a potential, the trap is 1.
     """
 
     energy_scale = 2.0
@@ -35,12 +45,17 @@ class GrossPitaevskii(GridProblem):
         trap: Any = None,
         potential: Any = None,
         order: int = 8,
+        rotation: float = 0.0,
         comm: Comm | None = None,
     ) -> None:
         choice("dim", dim, (1, 2, 3))
-        self.beta = number("beta", beta)
-        super().__init__(make_grid(comm, int(dim), grid, box), 1, order, 0.5, fields=16)
-        self.confine(1.0 if trap is None and potential is None else trap, potential)
+        self.beta, self.omega = number("beta", beta), number("rotation", rotation)
+        trap = 1.0 if trap is None and potential is None else trap
+        if self.omega:
+            _require_confined(self.omega, int(dim), trap)
+        dtype, fields = (complex, 30) if self.omega else (float, 16)
+        super().__init__(make_grid(comm, int(dim), grid, box), 1, order, 0.5, fields, dtype)
+        self.confine(trap, potential)
         self.to_density = 1 / self.grid.volume
 
     @cached_property
@@ -48,31 +63,77 @@ class GrossPitaevskii(GridProblem):
         beta = self.beta
         return [*self.confinement, Pointwise("interaction", lambda n: _contact(n, beta))]
 
+    @cached_property
+    def orbital_terms(self) -> list[OrbitalTerm]:
+        return [Rotation(self.grid, self.order, self.omega)] if self.omega else []
+
     def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
-        sizes = len(grid.shape), grid, grid.box
-        return GrossPitaevskii(*sizes, self.beta, potential=lambda *_: external, order=self.order)
+        sizes = len(grid.shape), grid, grid.box, self.beta
+        same: dict[str, Any] = {"order": self.order, "rotation": self.omega}
+        return GrossPitaevskii(*sizes, potential=lambda *_: external, **same)
+
+    def coarsened(self) -> tuple[Problem, Operator, Operator] | None:
+        if self.omega and self._core < CORE_POINTS * 2 * max(self.grid.spacing[:2]):
+            return None
+        return super().coarsened()
 
     def evaluate(self, V: Block) -> GridEvaluation:
         return _Evaluation(self, V)
 
-    def start(self, seed: int) -> Array:
-        """The Thomas–Fermi profile, with its edge softened by the kinetic energy of a free cloud.
-
-        It is positive, as the ground state is. A trace of noise breaks its symmetry.
-        """
+    @cached_property
+    def _cloud(self) -> tuple[Array, float]:
+        """The Thomas–Fermi profile, with its edge softened by the kinetic energy of a free cloud;
+        and its greatest depth in energy. A rotation flattens the trap, as far as that confines."""
         assert self.external is not None
-        layout, height = self.layout, self.external + self.layout.max(-self.external)
-        coupling = self.beta * self.to_density
+        layout, potential = self.layout, self.external
+        if self.omega:
+            x, y = self._plane
+            flattened = potential - self.omega**2 * (x * x + y * y) / 2
+            if layout.max(-flattened[self.grid.on_edge()]) < layout.max(-flattened):
+                potential = flattened
+        height, coupling = potential + layout.max(-potential), self.beta * self.to_density
         top = layout.max(height) + abs(coupling) / self.n + 1.0
         levels = top * 0.8 ** np.arange(120)
         filled = _filled(layout, height, levels)
-        # A cloud that fills the volume Ω has a kinetic energy of about Ω^(−2/d).
+        # A cloud that fills the volume W has a kinetic energy of about W^(−2/d).
         kinetic = (filled[0] * self.grid.volume) ** (-2 / len(self.grid.shape))
         soft = levels[np.argmin(np.abs(np.log(kinetic / levels)))]
         mu = np.interp(max(coupling, 0.0), filled[1][::-1], levels[::-1])
-        density = np.logaddexp(0.0, (mu - height) / soft) + 1e-200
-        return np.sqrt(density)[:, None] * (
-            1 + 1e-3 * np.sqrt(self.n) * layout.random(1, seed).local
+        return np.logaddexp(0.0, (mu - height) / soft) + 1e-200, float(mu + soft)
+
+    @property
+    def _plane(self) -> list[Array]:
+        return [self.grid.flat(line) for line in self.grid.coordinates()[:2]]
+
+    @property
+    def _core(self) -> float:
+        return CORE / math.sqrt(2 * self._cloud[1])
+
+    def start(self, seed: int) -> Array:
+        """The Thomas–Fermi profile: positive, as the ground state is, or with vortices in it."""
+        density, noise = self._cloud[0], self.layout.random(1, seed).local
+        start = np.sqrt(density)[:, None] * (1 + NOISE * np.sqrt(self.n) * noise)
+        if self.omega:
+            x, y = self._plane
+            mass, *moments = total(self.comm, [density @ f for f in (x**0, x * x, y * y)])
+            radii = np.sqrt((len(self.grid.shape) + 4) * np.array(moments) / mass)  # of a parabola
+            rng = np.random.default_rng(seed)
+            centres = agreed(self.comm, lambda: vortices.positions(self.omega, radii, rng))
+            start[:, 0] *= vortices.imprint(x, y, centres, self._core, self.omega)
+        return start
+
+    def further_start(self, seed: int) -> Array | None:
+        return self.start(seed) if self.omega else None
+
+
+def _require_confined(omega: float, dim: int, trap: Any) -> None:
+    if dim == 1:
+        raise InputError("a rotation needs two or three dimensions")
+    across = [] if trap is None else [number("trap", w, 0) for w in per_axis("trap", trap, dim)[:2]]
+    if any(across) and abs(omega) >= min(across):
+        raise InputError(
+            f"the rotation {omega:g} must be below the trap's frequency {min(across):g} in the "
+            "plane, or the condensate flies apart"
         )
 
 
@@ -95,18 +156,22 @@ class _Evaluation(GridEvaluation):
         problem = self.problem
         repulsion = 2 * max(problem.beta, 0.0) * self.density
         stiffness = problem.layout.sum(repulsion @ self.density) / problem.to_density
-        return self.inverse(self.potential + repulsion, stiffness)
+        return self.inverse(self.potentials[0] + repulsion, stiffness)
 
     def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
         """L_H adds 2β|ψ|² to the diagonal, which under strong repulsion outweighs all else."""
         self._newton_inverse(R, Z, shifts)
 
     def rotation(self) -> Array:
-        return np.array([[np.copysign(1.0, self.problem.layout.sum(self.V.local.sum()))]])
+        """The phase that makes the sum of ψ positive."""
+        summed = total(self.problem.comm, self.V.local.sum())
+        return np.array([[summed.conj() / abs(summed) if summed else 1.0]])
 
     def details(self) -> dict[str, Any]:
         parts = self.energy_parts()
+        omega = self.problem.omega
         return {
+            **({"angular_momentum": -parts["rotation"] / omega} if omega else {}),
             "chemical_potential": sum(parts.values()) + parts["interaction"],
             "energy_parts": parts,
             "notes": self.problem.edge_notes(self.density),

@@ -15,7 +15,7 @@ from ..grids.preconditioners import Preconditioner, Preconditioners
 from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
-from ..linalg.blocks import Block, Operator
+from ..linalg.blocks import Block, Operator, on_real_parts
 from ..problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, as_mpi, together
@@ -57,11 +57,15 @@ class GridProblem(DensityProblem):
     external: Array | None = None
     centre, nuclei = np.zeros(3), np.empty((0, 5))  # for cube files and pictures
 
-    def __init__(self, grid: Grid, k: int, order: int, factor: float, fields: int) -> None:
+    def __init__(
+        self, grid: Grid, k: int, order: int, factor: float, fields: int, dtype: type = float
+    ) -> None:
         """``fields`` is how many values a point the model keeps, for the estimate of memory."""
         choice("order", order, stencils.ORDERS)
         row_bytes = stencils.row_bytes(grid.shape, order) + 8 * fields
-        super().__init__(grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=row_bytes)
+        super().__init__(
+            grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=row_bytes, dtype=dtype
+        )
         self.grid, self.order, self.factor = grid, order, factor
         self.notes: list[str] = []
 
@@ -93,14 +97,16 @@ class GridProblem(DensityProblem):
 
     @cached_property
     def kinetic(self) -> Kinetic:
-        return AssembledKinetic(stencils.laplacian(self.grid, self.layout, self.order, self.factor))
+        return AssembledKinetic(
+            stencils.laplacian(self.grid, self.layout.real, self.order, self.factor)
+        )
 
     def evaluate(self, V: Block) -> DensityEvaluation:
         return GridEvaluation(self, V)
 
     @cached_property
     def preconditioners(self) -> Preconditioners:
-        return Preconditioners(self.grid, self.layout, self.k, self.order, self.factor)
+        return Preconditioners(self.grid, self.layout.real, self.k, self.order, self.factor)
 
     def start(self, seed: int) -> Array:
         """Eigenvectors of the separable fit to the external potential, where that is low."""
@@ -120,7 +126,11 @@ class GridProblem(DensityProblem):
             return None
         levels = Levels(self.grid)
         external = None if self.external is None else levels.sample(self.external)
-        return self.on_grid(levels.coarse, external), levels.restrict, levels.prolong
+        return (
+            self.on_grid(levels.coarse, external),
+            on_real_parts(levels.restrict),
+            on_real_parts(levels.prolong),
+        )
 
     def edge_notes(self, density: Array) -> list[str]:
         share = self.layout.max(density[self.grid.on_edge()]) / self.layout.max(density)
@@ -146,13 +156,25 @@ class GridEvaluation(DensityEvaluation):
 
     @cached_property
     def _inverse(self) -> Preconditioner:
-        return self.inverse(self.potential)
+        return self.inverse(self.potentials[0])
+
+    @property
+    def kinetic_trace(self) -> float:
+        terms, layout = self.problem.orbital_terms, self.problem.layout
+        return self.traces[1] - sum(layout.sum(term.energy(self.V)) for term in terms)
 
     def inverse(self, potential: Array, stiffness: float = 0.0) -> Preconditioner:
         """A preconditioner for T + potential − λ.
 
         The kinetic energy of an orbital, plus ``stiffness``, sets the lowest excitations.
         """
-        level, kinetic = (trace / self.problem.k for trace in self.traces)  # means over orbitals
+        level, kinetic = self.traces[0] / self.problem.k, self.kinetic_trace / self.problem.k
         build = self.problem.preconditioners.build
-        return build(potential - level, self.density, kinetic + stiffness)
+        inverse = build(potential - level, self.density, kinetic + stiffness)
+        if not self.problem.layout.is_complex:
+            return inverse
+
+        def apply(R: Block, Z: Block, shifts: Array) -> None:
+            on_real_parts(lambda X, Y: inverse(X, Y, np.repeat(shifts, 2)))(R, Z)
+
+        return apply

@@ -18,7 +18,7 @@ from ..methods.points import geometry_of, iterate_at, iterate_in_span
 from ..methods.run import Limits, Run
 from ..methods.state import States
 from ..problem import Problem
-from ..result import Step
+from ..result import Step, real_and_imaginary
 from ..runtime.backend import logged
 from ..runtime.errors import InputError
 from ..runtime.parallel import agreed, largest, together
@@ -67,13 +67,13 @@ class Checkpoint:
             "problem": self.problem,
             "options": run.options.record(),
             "states": run.states.record(),
-            "Lambda": run.current.Lambda.tolist(),
+            **real_and_imaginary("Lambda", run.current.Lambda),
             "history": [asdict(step) for step in run.history],
             "blocks": {name: rows_checksum(run.layout, V.local) for name, V in blocks.items()},
         }
         text = agreed(run.comm, lambda: json.dumps(header).encode())
         head = _PREAMBLE.pack(MAGIC, len(text), hashlib.sha256(text).digest()) + text
-        size = 8 * run.problem.n * run.problem.k
+        size = _block_bytes(self.problem)
         rows = (
             rows_at(run.layout, V.local, len(head) + i * size)
             for i, V in enumerate(blocks.values())
@@ -109,20 +109,22 @@ class Checkpoint:
         if header["format_version"] > FORMAT_VERSION:
             raise self._refuse(f"has format version {header['format_version']}, of a later parnepv")
         offset, problem = _PREAMBLE.size + length, header["problem"]
-        if size != offset + 8 * problem["n"] * problem["k"] * len(header["blocks"]):
+        if size != offset + _block_bytes(problem) * len(header["blocks"]):
             raise self._refuse("is damaged: it is truncated or too long")
         return migrated(header), offset
 
     def _restore(self, run: Run, header: dict[str, Any], offset: int) -> None:
         if cause := agreed(run.comm, lambda: difference(header["problem"], self.problem)):
             raise self._refuse(f"is of a different problem: {cause}")
-        size, blocks = 8 * run.problem.n * run.problem.k, {}
+        size, blocks = _block_bytes(self.problem), {}
         for i, (name, expected) in enumerate(header["blocks"].items()):
             blocks[name] = self._read_block(run, offset + i * size)
             if rows_checksum(run.layout, blocks[name].local) != expected:
                 raise self._refuse("is damaged: its data fail their checksum")
         run.history = [Step(**step) for step in header["history"]]
         options, V, Lambda = run.options.record(), blocks["current"], np.array(header["Lambda"])
+        if "Lambda_imag" in header:
+            Lambda = Lambda + 1j * np.array(header["Lambda_imag"])
         if all(header["options"][name] == options[name] for name in _PATH_OPTIONS):
             run.states = States(header["states"])
             run.kept = blocks.get("kept")
@@ -136,9 +138,14 @@ class Checkpoint:
     def _read_block(self, run: Run, offset: int) -> Block:
         layout, k = run.layout, run.problem.k
         with together(run.comm):
-            start = offset + 8 * k * layout.rows.start
-            rows = np.fromfile(self.path, "<f8", count=layout.size * k, offset=start)
+            kind = np.dtype("<c16" if layout.is_complex else "<f8")
+            start = offset + kind.itemsize * k * layout.rows.start
+            rows = np.fromfile(self.path, kind, count=layout.size * k, offset=start)
         return layout.holding(rows.reshape(layout.size, k))
+
+
+def _block_bytes(fingerprint: dict[str, Any]) -> int:
+    return (16 if fingerprint.get("complex") else 8) * fingerprint["n"] * fingerprint["k"]
 
 
 def fingerprint(problem: Problem) -> dict[str, Any]:
@@ -151,9 +158,9 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
     X = geometry.random(3, 0, 13)
 
     def probe(A: Operator) -> list[float]:
-        return layout.gram(X, layout.image(A, X)).ravel().tolist()
+        return layout.gram(X, layout.image(A, X)).ravel().view(float).tolist()
 
-    probes = [probe(evaluation.apply)]
+    probes = [[value for part in evaluation.parts for value in probe(part.apply)]]
     if evaluation.offers("apply_G"):
         probes.append(probe(evaluation.apply_G))
     found: dict[str, Any] = {
@@ -162,9 +169,13 @@ def fingerprint(problem: Problem) -> dict[str, Any]:
         "which": problem.which,
         "probes": probes,
     }
-    if problem._mass is not None:  # unscaled, since X has the scale of its rows in it
+    if len(problem._internals.parts) > 1:
+        found["parts"] = list(problem._internals.parts)
+    if layout.is_complex:
+        found["complex"] = True
+    if problem._internals.mass is not None:  # unscaled, since X has the scale of its rows in it
         X = layout.random(3, 0, 13)
-        found["mass"] = probe(problem._mass.apply)
+        found["mass"] = probe(problem._internals.mass.apply)
     return found
 
 
@@ -173,6 +184,9 @@ def difference(stored: dict[str, Any], ours: dict[str, Any]) -> str:
     for name in ("n", "k", "which"):
         if stored[name] != ours[name]:
             return f"it has {name} = {stored[name]}, not {ours[name]}"
+    for name, what in (("parts", "the parts of k differ"), ("complex", "only one is complex")):
+        if stored.get(name) != ours.get(name):
+            return what
     theirs, mine = _probes(stored), _probes(ours)
     if unmatched := theirs.keys() ^ mine.keys():
         return f"only one of the two has a {min(unmatched)}"

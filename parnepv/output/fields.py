@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ from . import plots
 from .writing import from_root, require_writable, write
 
 _PIECE = 2**16
+_EMPTY = 1e-3  # of the peak; the phase of a lower amplitude is not drawn
 
 
 class OnGrid(Protocol):
@@ -26,6 +27,7 @@ class OnGrid(Protocol):
     comm: Comm
     grid: Grid
     to_density: float
+    spins: Sequence[slice]  # the columns of each
     centre: Array  # of the grid, in the user's frame
     nuclei: Array  # for each atom, its atomic number, its charge and its position
 
@@ -40,18 +42,26 @@ def prepare(problem: OnGrid, folder: FilePath | None, picture: FilePath | None) 
         plots.prepare(problem.comm, Path(picture))
 
 
-def _density(problem: OnGrid, result: Result) -> Array:
-    return problem.to_density * np.einsum("ij,ij->i", result.local, result.local)
+def _density(problem: OnGrid, orbitals: Array) -> Array:
+    return problem.to_density * np.einsum("ij,ij->i", orbitals.conj(), orbitals).real
 
 
 def write_cubes(problem: OnGrid, result: Result, folder: FilePath) -> None:
-    """Write ``density.cube`` and ``orbital-1.cube``, ..., in atomic units. Collective."""
+    """Write ``density.cube`` and ``orbital-1.cube``, ..., in atomic units. Collective.
+
+    With spin there is also ``spin-density.cube``. A complex orbital has its real part in its file,
+    and its imaginary part in ``orbital-1-imag.cube``.
+    """
     prepare(problem, folder, None)
-    _write_cube(problem, Path(folder, "density.cube"), _density(problem, result))
+    _write_cube(problem, Path(folder, "density.cube"), _density(problem, result.local))
+    if len(problem.spins) > 1:
+        up, down = (_density(problem, result.local[:, spin]) for spin in problem.spins)
+        _write_cube(problem, Path(folder, "spin-density.cube"), up - down)
     for j, column in enumerate(result.local.T, start=1):
-        _write_cube(
-            problem, Path(folder, f"orbital-{j}.cube"), column / np.sqrt(problem.grid.volume)
-        )
+        orbital = column / np.sqrt(problem.grid.volume)
+        _write_cube(problem, Path(folder, f"orbital-{j}.cube"), orbital.real)
+        if np.iscomplexobj(orbital):
+            _write_cube(problem, Path(folder, f"orbital-{j}-imag.cube"), orbital.imag)
 
 
 def _write_cube(problem: OnGrid, path: Path, values: Array) -> None:
@@ -70,23 +80,29 @@ def _write_cube(problem: OnGrid, path: Path, values: Array) -> None:
 
 
 def plot_density(problem: OnGrid, result: Result, path: FilePath) -> None:
-    """Draw the density. Collective.
+    """Draw the density, and beside it the phase of a complex state. Collective.
 
     In three dimensions that is its integral along z, or along the axis on which the atoms spread
-    least.
+    least. The phase is that in the middle plane.
     """
     prepare(problem, None, path)
-    grid, density = problem.grid, _density(problem, result)
-    shown, label = list(range(len(grid.shape))), "density"
+    grid, density = problem.grid, _density(problem, result.local)
+    shown, label, middle = list(range(len(grid.shape))), "density", 1.0
     if len(shown) == 3:
         hidden = _thinnest_axis(problem.nuclei[:, 2:])
         shown.remove(hidden)
         density, label = density * grid.spacing[hidden], f"density integrated along {'xyz'[hidden]}"
-    image = np.zeros([grid.shape[d] for d in shown])
-    np.add.at(image, tuple(grid.flat(grid.indices[d]) for d in shown), density)
-    image = total(problem.comm, image)
+        middle = grid.flat(grid.indices[hidden] == grid.shape[hidden] // 2)
+
+    def summed(values: Array) -> Array:
+        image = np.zeros([grid.shape[d] for d in shown], values.dtype)
+        np.add.at(image, tuple(grid.flat(grid.indices[d]) for d in shown), values)
+        return total(problem.comm, image)
+
+    image = summed(density)
+    state = summed(middle * result.local[:, 0]) if np.iscomplexobj(result.local) else None
     plots.draw(
-        problem.comm, Path(path), lambda figure: _paint(figure, problem, shown, image, label)
+        problem.comm, Path(path), lambda figure: _paint(figure, problem, shown, image, label, state)
     )
 
 
@@ -96,13 +112,25 @@ def _thinnest_axis(positions: Array) -> int:
     return int(np.flatnonzero(spreads == spreads.min())[-1])
 
 
-def _paint(figure: Any, problem: OnGrid, shown: list[int], image: Array, label: str) -> None:
-    axes, points = figure.subplots(), [problem.grid.points(d) + problem.centre[d] for d in shown]
+def _paint(
+    figure: Any, problem: OnGrid, shown: list[int], image: Array, label: str, state: Array | None
+) -> None:
+    points = [problem.grid.points(d) + problem.centre[d] for d in shown]
+    panels = figure.subplots(1, 1 if state is None else 2, squeeze=False)[0]
     if len(shown) == 1:
-        axes.plot(points[0], image)
-        axes.set(xlabel="x", ylabel=label)
+        panels[0].plot(points[0], image)
+        panels[0].set(xlabel="x", ylabel=label)
         return
-    mesh = axes.pcolormesh(*points, image.T, shading="gouraud", rasterized=True)
-    axes.plot(*problem.nuclei[:, 2:][:, shown].T, "+", color="red", markersize=4)
-    axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]], aspect="equal")
-    figure.colorbar(mesh, label=label)
+    mesh = panels[0].pcolormesh(*points, image.T, shading="gouraud", rasterized=True)
+    panels[0].plot(*problem.nuclei[:, 2:][:, shown].T, "+", color="red", markersize=4)
+    figure.colorbar(mesh, label=label, ax=panels[0])
+    if state is not None:
+        width, height = figure.get_size_inches()
+        figure.set_size_inches(1.6 * width, height)
+        in_cloud = np.abs(state) > _EMPTY * np.abs(state).max()
+        phase = np.ma.masked_where(~in_cloud, np.angle(state))
+        cyclic = {"cmap": "twilight", "vmin": -np.pi, "vmax": np.pi, "rasterized": True}
+        mesh = panels[1].pcolormesh(*points, phase.T, shading="nearest", **cyclic)
+        figure.colorbar(mesh, label="phase", ax=panels[1])
+    for axes in panels:
+        axes.set(xlabel="xyz"[shown[0]], ylabel="xyz"[shown[1]], aspect="equal")

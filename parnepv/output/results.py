@@ -18,7 +18,8 @@ from ..runtime.parallel import Comm
 from . import plots
 from .writing import from_root, require_writable, rows_at, rows_checksum, staged, write
 
-FORMAT_VERSION = 1
+# Format 2 differs only in that V is complex, so that a real result is still of format 1.
+FORMATS = {False: (1, "<f8"), True: (2, "<c16")}
 
 
 def prepare_outputs(comm: Comm, options: Options) -> None:
@@ -45,10 +46,11 @@ def to_json(record: dict[str, Any]) -> str:
 def write_result(layout: Layout, result: Result, folder: Path) -> None:
     """Both files are complete on disk before either replaces an older one."""
     comm, header = layout.comm, io.BytesIO()
-    description = {"descr": "<f8", "fortran_order": False, "shape": (result.n, result.k)}
+    version, kind = FORMATS[layout.is_complex]
+    description = {"descr": kind, "fortran_order": False, "shape": (result.n, result.k)}
     np.lib.format.write_array_header_1_0(header, description)
     V = chain(from_root(comm, header.getvalue()), rows_at(layout, result.local, header.tell()))
-    stamp = {"format_version": FORMAT_VERSION, "V_checksum": rows_checksum(layout, result.local)}
+    stamp = {"format_version": version, "V_checksum": rows_checksum(layout, result.local)}
     text = to_json(result.as_dict() | stamp) + "\n"
     with staged(comm, folder / "result.json", from_root(comm, text.encode())):
         write(comm, folder / "V.npy", V)

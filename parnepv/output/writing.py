@@ -90,11 +90,15 @@ def from_root(comm: Comm, data: bytes) -> Pieces:
 
 
 def _row_pieces(layout: Layout, local: Array) -> Iterator[tuple[int, Array]]:
-    """The local rows as little-endian doubles in C order, in parts, each with its flat index."""
+    """The local rows as little-endian doubles in C order, in parts, each with its flat index.
+
+    A complex entry is two of them.
+    """
+    width, kind = (2, "<c16") if np.iscomplexobj(local) else (1, "<f8")
     step = max(_PIECE // local.shape[1], 1)
     for start in range(0, layout.size, step):
-        index = (layout.rows.start + start) * local.shape[1]
-        yield index, np.ascontiguousarray(local[start : start + step], "<f8")
+        index = (layout.rows.start + start) * local.shape[1] * width
+        yield index, np.ascontiguousarray(local[start : start + step], kind).view("<f8")
 
 
 def rows_at(layout: Layout, local: Array, offset: int) -> Pieces:

@@ -33,7 +33,7 @@ def as_mpi(comm: Comm | None) -> Comm:
 
 def total(comm: Comm, values: ArrayLike) -> Array:
     """The sum over the ranks. NaN or infinity on any rank raises on all."""
-    mine = np.array(values, dtype=float, order="C")
+    mine = np.array(values, dtype=complex if np.iscomplexobj(values) else float, order="C")
     summed = np.empty_like(mine)
     comm.Allreduce(mine, summed)
     if not np.isfinite(summed).all():

@@ -8,8 +8,8 @@ import numpy as np
 
 from ...grids.grid import Grid
 from ...grids.radial import Radial, Sphere
-from ...linalg.blocks import Block, Operator, add_product, symmetric
-from ...linalg.single import SingleLayout, as_block
+from ...linalg.blocks import Block, Operator, add_product, as_block, symmetric
+from ...linalg.single import SingleLayout
 from ...runtime.parallel import Array, agreed
 
 DEPENDENT = 1e-4  # a combination with a smaller squared norm, relative to the largest, is dropped

@@ -1,4 +1,4 @@
-"""Closed-shell Kohn–Sham for an isolated molecule, with norm-conserving pseudopotentials."""
+"""Kohn–Sham for an isolated molecule, with norm-conserving pseudopotentials."""
 
 from __future__ import annotations
 
@@ -23,9 +23,9 @@ from ..density import DensityEvaluation, DensityProblem
 from ..terms import ions, libxc
 from ..terms.hartree import Hartree
 from ..terms.projectors import Projectors
-from ..terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm
+from ..terms.term import Contribution, DensityTerm, Kinetic, OrbitalTerm, SpinTerm
 from ..terms.xc import ExchangeCorrelation
-from . import orbitals, properties
+from . import occupation, orbitals, properties
 from .chemistry import Chemistry, chemistry_of, require_libraries
 from .mesh import ACCURACIES, Box, default_vacuums
 from .resolution import default_spacing
@@ -35,7 +35,8 @@ from .species import Species
 if TYPE_CHECKING:
     from ...io.structures import Structure
 
-FIELDS = 80  # doubles a point that the terms and the transforms keep, for the estimate of memory
+# Doubles a point that the terms and the transforms keep, by the number of spins.
+FIELDS = {1: 80, 2: 170}
 SPACINGS, VACUUMS = (1e-3, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
 FORCES_TOL = 5e-6  # an orbital; a force is about as wrong as the residual, and an energy far less
 LOOSEST_TOL = 5e-3  # verification can then still tell the sign of a gap of 0.05 Hartree
@@ -50,6 +51,7 @@ class Settings:
 
     chemistry: Chemistry
     charge: float
+    spin: int
     accuracy: str
     spacing: float
     vacuums: Array  # for each atom
@@ -67,20 +69,23 @@ class Settings:
             "xc": libxc.short_name(self.chemistry.xc),
             "pseudo": {symbol: e.source for symbol, e in self.chemistry.elements.items()},
             "charge": self.charge,
+            "spin": self.spin,
             "accuracy": self.accuracy,
             "vacuum": float(self.vacuums.min()),
         }
 
 
 class Molecule(DensityProblem):
-    """An isolated molecule or ion with two electrons an orbital, in Hartree and bohr.
+    """An isolated molecule or ion, in Hartree and bohr.
 
     ``atoms`` is ASE's ``Atoms``, or a file that ASE reads. ``xc`` names an LDA or a GGA, and
     ``pseudo`` a folder of UPF or psp8 files. ``accuracy``, "normal" or "high", chooses the
     ``spacing`` and the ``vacuum`` that are not given. With ``forces``, the result has them.
+
+    ``spin`` is the number of unpaired electrons, by default 0 or 1. With none, an orbital holds two
+    electrons. Otherwise V has two parts: the majority spin's orbitals, and the minority's.
     """
 
-    energy_scale = 4.0
     default_diis = 6  # plain SCF oscillates even for water
     _peak_blocks = sizing.IN_SINGLE
     _carried: Array | None = None
@@ -93,6 +98,7 @@ class Molecule(DensityProblem):
         xc: str | None = None,
         pseudo: FilePath | None = None,
         charge: float = 0,
+        spin: int | None = None,
         accuracy: str = "normal",
         spacing: float | None = None,
         vacuum: float | None = None,
@@ -106,7 +112,8 @@ class Molecule(DensityProblem):
         vacuum = None if vacuum is None else number("vacuum", vacuum, *VACUUMS)
         structure = _structure(comm, atoms)
         chemistry = chemistry_of(comm, structure, xc, pseudo)
-        notes = chemistry.notes
+        valence = sum(chemistry.elements[symbol].potential.valence for symbol in structure.symbols)
+        spin, notes = occupation.spin_of(valence - charge, spin), chemistry.notes
         if spacing is None:
             count = len(structure.symbols)
             spacing, shortfalls = agreed(comm, lambda: default_spacing(chemistry, level, count))
@@ -116,7 +123,9 @@ class Molecule(DensityProblem):
         if vacuum is not None:
             vacuums[:] = vacuum
         box = Box.around(structure.positions, vacuums, spacing)
-        settings = Settings(chemistry, charge, accuracy, spacing, vacuums, bool(forces), notes)
+        settings = Settings(
+            chemistry, charge, spin, accuracy, spacing, vacuums, bool(forces), notes
+        )
         self._place(structure, settings, Space(box, Grid(comm, box.shape, box.sides)))
 
     def _place(self, structure: Structure, settings: Settings, space: Space) -> None:
@@ -124,16 +133,19 @@ class Molecule(DensityProblem):
         self.grid = grid = space.grid
         elements = settings.chemistry.elements
         self.valences = np.array([elements[s].potential.valence for s in structure.symbols])
-        k = _orbital_count(self.valences.sum() - settings.charge)
-        super().__init__(
-            grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=8 * FIELDS
-        )
+        electrons = round(self.valences.sum() - settings.charge)
+        self.counts = occupation.orbital_counts(electrons, settings.spin)
+        self.spins = occupation.columns(self.counts)
+        k = self.counts if settings.spin else self.counts[0]
+        row_bytes = 8 * FIELDS[len(self.spins)]
+        super().__init__(grid.n, k, comm=grid.comm, local_rows=grid.local_rows, row_bytes=row_bytes)
         self.centre = space.box.centre(structure.positions)
         self.positions = structure.positions - self.centre  # in the grid's frame
         self.nuclei = np.column_stack([structure.numbers, self.valences, structure.positions])
-        self.to_density = 2 / grid.volume
+        filling = electrons / self.k
+        self.to_density, self.energy_scale = filling / grid.volume, 2 * filling
         each = FORCES_TOL if settings.forces else ACCURACIES[settings.accuracy].tol
-        self.default_tol = min(k * each, LOOSEST_TOL)
+        self.default_tol = min(electrons / 2 * each, LOOSEST_TOL)
 
     @property
     def _species(self) -> list[Species]:
@@ -148,12 +160,16 @@ class Molecule(DensityProblem):
 
     @cached_property
     def terms(self) -> list[DensityTerm]:
-        functional, solve = libxc.Functional(self.settings.chemistry.xc), self.space.poisson
+        solve = self.space.poisson
         return [
             ions.local_potential(self._sources("rest"), self._sources("charge"), solve),
             Hartree(solve),
-            ExchangeCorrelation(self.grid, functional, self._sources("core")),
         ]
+
+    @cached_property
+    def spin_terms(self) -> list[SpinTerm]:
+        functional = libxc.Functional(self.settings.chemistry.xc, len(self.spins))
+        return [ExchangeCorrelation(self.grid, functional, self._sources("core"))]
 
     @cached_property
     def orbital_terms(self) -> list[OrbitalTerm]:
@@ -180,18 +196,22 @@ class Molecule(DensityProblem):
         """The atoms' orbitals, diagonalised in the potential of their summed densities."""
         if self.warm:
             return self._carried
-        density, potential = self._sources("density").field(), np.zeros(self.layout.size)
-        density *= self.k * self.to_density / self.layout.sum(density.sum())
-        for term in self.terms:
-            term.at(density, potential)
+        density = self._sources("density").field()
+        density *= self.to_density / self.layout.sum(density.sum())
+        potential = self.potentials(np.outer(self.counts, density))[0][0]
         rows = orbitals.lowest_combinations(
             self._single,
             self._atomic_orbitals(self.positions),
             lambda X, Y: self.apply(potential, X, Y),
-            self.k,
+            self.counts[0],
             seed,
         )
-        return None if rows is None else self.layout.holding(rows).local
+        if rows is None:
+            return None
+        start = self.layout.block(self.k).local
+        for spin, count in zip(self.spins, self.counts, strict=True):
+            start[:, spin] = rows[:, :count]
+        return start
 
     def moved(self, atoms: Any, V: Array | None = None) -> Molecule:
         """The same atoms at new positions, with the same settings.
@@ -233,28 +253,17 @@ def _structure(comm: Comm, atoms: Any) -> Structure:
     return agreed(comm, lambda: structure_of(atoms))
 
 
-def _orbital_count(electrons: float) -> int:
-    if electrons < 0.5:
-        raise InputError("this charge leaves no valence electrons")
-    if abs(electrons / 2 - round(electrons / 2)) > 1e-6:
-        raise InputError(
-            f"a closed shell needs an even number of valence electrons, not {electrons:g}: "
-            "check the structure and the charge"
-        )
-    return round(electrons / 2)
-
-
 class _Evaluation(DensityEvaluation):
     problem: Molecule
 
-    def _potential(self) -> tuple[Array, dict[str, Contribution]]:
+    def _potentials(self) -> tuple[Any, dict[str, Contribution]]:
         """The last evaluation's, if V is only a rotation of its V, as at the end of a solve."""
         last = self.problem._last and self.problem._last()
-        change = np.abs(self.density - last.density).max(initial=0.0) if last else np.inf
+        change = np.abs(self.densities - last.densities).max(initial=0.0) if last else np.inf
         change, peak = largest(self.problem.comm, [change, self.density.max(initial=0.0)])
         if last and change <= SAME_DENSITY * peak:
-            return last.potential, last.contributions
-        return super()._potential()
+            return last.potentials, last.contributions
+        return super()._potentials()
 
     @property
     def precondition(self) -> Any:
@@ -296,7 +305,10 @@ class _Evaluation(DensityEvaluation):
         return details
 
     def _highest_level(self) -> float:
-        """The Rayleigh quotient of the last column, since a result's columns are in order."""
-        layout = self.problem.layout
-        last = layout.holding(self.V.local[:, -1:])
-        return layout.dot(last, layout.image(self.apply, last))
+        """Of the last column of each spin, since a result's columns are in order."""
+        layout, levels = self.problem.layout, []
+        for index, orbitals_of_spin in enumerate(self.problem.by_spin(self.V)):
+            if self.problem.counts[index]:
+                last = layout.holding(orbitals_of_spin.local[:, -1:])
+                levels.append(layout.dot(last, layout.image(self.part(index).apply, last)))
+        return max(levels)

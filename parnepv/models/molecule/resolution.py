@@ -81,12 +81,12 @@ def _sampling_errors(density: Radial, functional: Functional, spacing: float) ->
     """Of the exchange and correlation energy, with the atom at each of PLACES."""
     r, step = np.linspace(0, density.radius, 600, retstep=True)
     n = density(r)
-    exact = 4 * np.pi * step * functional.first(n, density.slope(r) ** 2)[0] @ (n * r**2)
+    exact = 4 * np.pi * step * functional.first(n, density.slope(r) ** 2)[0][0] @ (n * r**2)
     points = 2 * math.ceil(density.radius / spacing) + 1
     grid = Grid(MPI.COMM_SELF, [points] * 3, [(points + 1) * spacing] * 3)
     energies = []
     for place in PLACES:
         atom = Sources(grid, np.full((1, 3), place * spacing), [density])
         term = ExchangeCorrelation(grid, functional, atom)  # with the whole density as its core
-        energies.append(grid.volume * term.at(np.zeros(grid.n), np.zeros(grid.n)).energy)
+        energies.append(grid.volume * term.at(*np.zeros((2, 1, grid.n))).energy)
     return np.array(energies) - exact

@@ -32,7 +32,10 @@ THINNEST = 1e-10  # a lower density counts as none: there a gradient is all roun
 _SUPPORTED = "only LDA and GGA functionals can be used"
 
 # From libxc's header.
-_UNPOLARIZED, _KINETIC, _LDA, _GGA = 1, 3, 1, 2
+_KINETIC, _LDA, _GGA = 3, 1, 2
+# The widths of a routine's three outputs, by the number of spins. An LDA has the first few.
+_WIDTHS = {"exc_vxc": {1: (1, 1, 1), 2: (1, 2, 3)}, "fxc": {1: (1, 1, 1), 2: (3, 6, 6)}}
+_LOCAL_OUTPUTS = {"exc_vxc": 2, "fxc": 1}
 _HAS_DERIVATIVES, _THREE_DIMENSIONAL, _NONLOCAL = 0b111, 1 << 7, 1 << 10
 _SIGNATURES = {
     "xc_functional_get_number": (c_int, [c_char_p]),
@@ -108,10 +111,10 @@ def _part_name(word: str) -> str:
 class _Part:
     """One of libxc's functionals. It is never freed, since there is one for each name."""
 
-    def __init__(self, name: str) -> None:
-        libxc = library()
+    def __init__(self, name: str, spins: int) -> None:
+        libxc, self.spins = library(), spins
         self.handle = libxc.xc_func_alloc()
-        libxc.xc_func_init(self.handle, libxc.xc_functional_get_number(name.encode()), _UNPOLARIZED)
+        libxc.xc_func_init(self.handle, libxc.xc_functional_get_number(name.encode()), spins)
         libxc.xc_func_set_dens_threshold(self.handle, THINNEST)
         info = libxc.xc_func_get_info(self.handle)
         self.family, flags = libxc.xc_func_info_get_family(info), libxc.xc_func_info_get_flags(info)
@@ -126,13 +129,13 @@ class _Part:
         }
         self.fault = next((fault for fault, found in faults.items() if found), None)
 
-    def call(self, routine: str, n: Array, sigma: Array, local_outputs: int) -> Array:
-        """The three outputs of a GGA's routine. An LDA has the first few, and zeros."""
-        outputs = np.zeros((3, len(n)))
+    def call(self, routine: str, n: Array, sigma: Array) -> list[Array]:
+        """The three outputs of a GGA's routine, with a row for each point. An LDA adds zeros."""
+        outputs = [np.zeros((len(n), width)) for width in _WIDTHS[routine][self.spins]]
         if self.family == _GGA:
             name, arrays = f"xc_gga_{routine}", [n, sigma, *outputs]
         else:
-            name, arrays = f"xc_lda_{routine}", [n, *outputs[:local_outputs]]
+            name, arrays = f"xc_lda_{routine}", [n, *outputs[: _LOCAL_OUTPUTS[routine]]]
         pointers = (c_void_p(array.ctypes.data) for array in arrays)
         getattr(library(), name)(c_void_p(self.handle), c_size_t(len(n)), *pointers)
         return outputs
@@ -142,27 +145,32 @@ _part = cache(_Part)
 
 
 class Functional:
-    """The energy density f(n, σ) of an unpolarised density n, where σ = |∇n|²."""
+    """The energy density f(n, σ), for one density or for those of two spins.
 
-    def __init__(self, name: str) -> None:
-        self.name = full_name(name)
-        self._parts = [_part(part) for part in self.name.split("+")]
+    n has a row for each spin, and σ the rows ∇nₐ·∇n_b for a ≤ b. Derivatives have a row for each
+    variable, or each pair of them, in libxc's order.
+    """
+
+    def __init__(self, name: str, spins: int = 1) -> None:
+        self.name, self.spins = full_name(name), spins
+        self._parts = [_part(part, spins) for part in self.name.split("+")]
         for part in self._parts:
             if part.fault:
                 raise InputError(f"the functional {name} {part.fault}; {_SUPPORTED}")
         self.has_gradient = any(part.family == _GGA for part in self._parts)
 
-    def first(self, n: Array, sigma: Array) -> Array:
-        """f/n, ∂f/∂n and ∂f/∂σ."""
-        return self._sum("exc_vxc", n, sigma, 2)
+    def first(self, n: Array, sigma: Array) -> list[Array]:
+        """f over the whole density, ∂f/∂n and ∂f/∂σ."""
+        return self._sum("exc_vxc", n, sigma)
 
-    def second(self, n: Array, sigma: Array) -> Array:
+    def second(self, n: Array, sigma: Array) -> list[Array]:
         """∂²f/∂n², ∂²f/∂n∂σ and ∂²f/∂σ²."""
-        return self._sum("fxc", n, sigma, 1)
+        return self._sum("fxc", n, sigma)
 
-    def _sum(self, routine: str, n: Array, sigma: Array, local_outputs: int) -> Array:
-        n, sigma = (np.ascontiguousarray(values, dtype=float) for values in (n, sigma))
-        first, *others = (part.call(routine, n, sigma, local_outputs) for part in self._parts)
+    def _sum(self, routine: str, n: Array, sigma: Array) -> list[Array]:
+        n, sigma = (np.ascontiguousarray(np.atleast_2d(rows).T, dtype=float) for rows in (n, sigma))
+        first, *others = (part.call(routine, n, sigma) for part in self._parts)
         for outputs in others:
-            first += outputs
-        return first
+            for summed, output in zip(first, outputs, strict=True):
+                summed += output
+        return [np.ascontiguousarray(output.T) for output in first]

@@ -34,8 +34,16 @@ class DensityTerm(Protocol):
         """Also adds to ``potential`` the derivative of the energy by the density."""
 
 
+class SpinTerm(Protocol):
+    """A density term that tells the spins apart. Its arrays have a row for each, or one for all."""
+
+    name: str
+
+    def at(self, densities: Array, potentials: Array) -> Contribution: ...
+
+
 class OrbitalTerm(Protocol):
-    """A term tr VᵀAV, with a fixed symmetric A. Its potential is A, and it has no kernel."""
+    """A term tr VᵀAV, with a fixed Hermitian A. Its potential is A, and it has no kernel."""
 
     name: str
 

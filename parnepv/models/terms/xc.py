@@ -2,10 +2,17 @@
 
 σ = |g|² for the gradient g = D n, with a fixed difference operator D. The potential fₙ + 2Dᵀ(f_σ g)
 and the kernel are the exact derivatives of this discrete sum, so the Hessian is symmetric. A local
-functional is the case with no components of g.
+functional is the case with no components of g. With two spins, σ has the three products of their
+gradients, and each spin has half of the cores.
 """
 
 from __future__ import annotations
+
+import operator
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations_with_replacement, cycle
 
 import numpy as np
 
@@ -25,13 +32,15 @@ class ExchangeCorrelation:
     name = "xc"
 
     def __init__(self, grid: Grid, functional: Functional, cores: Sources) -> None:
-        self.functional, self.cores, self.core_density = functional, cores, cores.field()
+        self.functional, self.cores = functional, cores
+        self.core_density = cores.field() / functional.spins
+        self.pairs = list(combinations_with_replacement(range(functional.spins), 2))  # of σ
         self._axes = Axes(grid)
         self._D = slope_matrices(grid, ORDER) if functional.has_gradient else []
 
-    def at(self, density: Array, potential: Array) -> Contribution:
-        contribution = _Contribution(self, density + self.core_density)
-        potential += contribution.potential
+    def at(self, densities: Array, potentials: Array) -> Contribution:
+        contribution = _Contribution(self, densities + self.core_density)
+        potentials += contribution.potentials
         return contribution
 
     def gradient(self, n: Array) -> Array:
@@ -45,39 +54,91 @@ class ExchangeCorrelation:
         for axis, D in enumerate(self._D):
             self._axes.add_product(axis, (2 * D.T).astype(flux.dtype), flux[axis], potential)
 
+    def fluxes(self, factors: Sequence[Array], g: Sequence[Array]) -> list[Array]:
+        """For each spin, half the derivative of Σ factors × σ by its gradient."""
+        if len(g) == 1:
+            return [factors[0] * g[0]]
+        mixed = factors[1] / 2
+        return [factors[0] * g[0] + mixed * g[1], factors[2] * g[1] + mixed * g[0]]
+
 
 def _dot(a: Array, b: Array) -> Array:
     return np.einsum("di,di->i", a, b)
 
 
+def _symmetric_product(upper: Array, vector: Sequence[Array]) -> list[Array]:
+    """At each point, a symmetric matrix, given by its upper triangle, times a vector."""
+    size = len(vector)
+    index = np.zeros((size, size), int)
+    index[np.triu_indices(size)] = range(len(upper))
+    return [_combination(upper, row, vector) for row in np.maximum(index, index.T)]
+
+
+def _combination(factors: Array, chosen: Iterable[int], vector: Sequence[Array]) -> Array:
+    products = (factors[i] * entry for i, entry in zip(chosen, vector, strict=True))
+    return reduce(operator.iadd, products)
+
+
+@dataclass(frozen=True)
+class _Kernel:
+    """The second derivatives by n and by σ/s, and f_σ.
+
+    The scale s of a σ is the density of its spin, or for the mixed one that of both. It keeps the
+    values within the range of single precision in the vacuum.
+    """
+
+    g: Array
+    per_scale: Array
+    f_s: Array
+    f_nn: Array
+    f_ns: Array
+    f_ss: Array
+
+
 class _Contribution(Contribution):
     def __init__(self, term: ExchangeCorrelation, n: Array) -> None:
-        self.term, self.n, self.g = term, n, term.gradient(n)
-        per_electron, self.potential, self.f_s = term.functional.first(n, _dot(self.g, self.g))
-        self.energy = float(per_electron @ n)
-        term.add_adjoint(self.f_s * self.g, self.potential)
-        self._kernels: dict[type, list[Array]] = {}
+        self.term, self.n, self.g = term, n, [term.gradient(row) for row in n]
+        per_electron, self.potentials, self.f_s = term.functional.first(n, self._sigma())
+        self.energy = float((n @ per_electron[0]).sum())
+        for flux, potential in zip(term.fluxes(self.f_s, self.g), self.potentials, strict=True):
+            term.add_adjoint(flux, potential)
+        self._kernels: dict[type, _Kernel] = {}
 
-    def _kernel(self, dtype: type) -> list[Array]:
-        """u = g/n, f_σ, fₙₙ, n fₙσ and n² f_σσ, computed once, and only if needed.
+    def _sigma(self) -> Array:
+        return np.array([_dot(self.g[a], self.g[b]) for a, b in self.term.pairs])
 
-        The powers of n keep them within the range of single precision in the vacuum.
-        """
+    def _kernel(self, dtype: type) -> _Kernel:
+        """Computed once, and only if needed."""
         if dtype not in self._kernels:
             n = np.maximum(self.n, THINNEST)
-            f_nn, f_ns, f_ss = self.term.functional.second(self.n, _dot(self.g, self.g))
-            parts = self.g / n, self.f_s, f_nn, n * f_ns, n * n * f_ss
-            self._kernels[dtype] = [part.astype(dtype, copy=False) for part in parts]
+            scales = np.array([n[a] if a == b else n[a] + n[b] for a, b in self.term.pairs])
+            f_nn, f_ns, f_ss = self.term.functional.second(self.n, self._sigma())
+            for row, scale in zip(f_ns, cycle(scales)):
+                row *= scale
+            for row, (i, j) in zip(f_ss, np.transpose(np.triu_indices(len(scales))), strict=True):
+                row *= scales[i] * scales[j]
+            parts = self.g, 1 / scales, self.f_s, f_nn, f_ns, f_ss
+            self._kernels[dtype] = _Kernel(*(np.asarray(part, dtype) for part in parts))
         return self._kernels[dtype]
 
     def add_response(self, change: Array, potential: Array) -> None:
-        u, f_s, f_nn, f_ns, f_ss = self._kernel(change.dtype.type)
-        dg = self.term.gradient(change)
-        ds = 2 * _dot(u, dg)
-        potential += f_nn * change + f_ns * ds
-        dg *= f_s
-        dg += (f_ns * change + f_ss * ds) * u
-        self.term.add_adjoint(dg, potential)
+        term, kernel = self.term, self._kernel(change.dtype.type)
+        g, dg, count = kernel.g, [term.gradient(row) for row in change], len(term.pairs)
+        ds = [_dot(g[a], dg[b]) for a, b in term.pairs]
+        for each, (a, b), per_scale in zip(ds, term.pairs, kernel.per_scale, strict=True):
+            each += each if a == b else _dot(g[b], dg[a])
+            each *= per_scale
+        df_s = _symmetric_product(kernel.f_ss, ds)
+        for i, each in enumerate(df_s):
+            each += _combination(kernel.f_ns, range(i, len(kernel.f_ns), count), change)
+            each *= kernel.per_scale[i]
+        fluxes = zip(term.fluxes(kernel.f_s, dg), term.fluxes(df_s, g), strict=True)
+        local = _symmetric_product(kernel.f_nn, change)
+        for a, (flux, more) in enumerate(fluxes):
+            potential[a] += local[a]
+            potential[a] += _combination(kernel.f_ns, range(a * count, (a + 1) * count), ds)
+            flux += more
+            term.add_adjoint(flux, potential[a])
 
     def add_forces(self, forces: Array) -> None:
-        self.term.cores.add_forces(self.potential, forces)
+        self.term.cores.add_forces(self.potentials.mean(axis=0), forces)
