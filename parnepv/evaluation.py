@@ -81,6 +81,13 @@ class Evaluation:
         """As ``precondition``, for the Newton equation, in which L_H stands beside H."""
         self.precondition(R, Z, shifts)
 
+    def curved_step(self, S: Block, W: Block) -> bool:
+        """Write a W that is V + S to first order, and follows a nearly level valley of the energy.
+
+        Return False, on all ranks, to take the straight step.
+        """
+        return False
+
     def single(self, V: Block) -> Evaluation:
         """This evaluation for blocks in single precision, of which V is the copy of its own.
 

@@ -62,14 +62,14 @@ class Transform:
             x = self._cast
         np.matmul(x, Q[2], out=self._after_z)
         self._zy.forward(*self._zy_sides)
-        np.matmul(Q[1].T, self._before_y, out=self._after_y)
+        _along_y(Q[1].T, self._before_y, self._after_y)
         self._yx.forward(*self._yx_sides)
 
     def synthesize(self, Q: Sequence[Array], y: Array) -> None:
         """Write y = (I ⊗ Qy ⊗ Qz) ``x_lines``."""
         y = y.T.reshape(self._shape)
         self._yx.backward(*self._yx_sides)
-        np.matmul(Q[1], self._after_y, out=self._before_y)
+        _along_y(Q[1], self._after_y, self._before_y)
         self._zy.backward(*self._zy_sides)
         if y.dtype == self._cast.dtype:
             np.matmul(self._after_z, Q[2].T, out=y)
@@ -88,3 +88,11 @@ class Transform:
             scale(i, T)
             np.matmul(Q[0], T, out=lines)
         self.synthesize(Q, y)
+
+
+def _along_y(Q: Array, x: Array, y: Array) -> None:
+    """In two dimensions Q has one entry, and a product for each plane would be all overhead."""
+    if Q.shape == (1, 1):
+        np.multiply(x, Q[0, 0], out=y)
+    else:
+        np.matmul(Q, x, out=y)

@@ -11,6 +11,7 @@ from ..runtime.parallel import Array
 from .blocks import Block, Layout, Operator
 from .shell import Action, Shells
 
+ANYTHING = 1e100  # a tolerance that every pair meets
 UNKNOWN_TYPE = 86  # PETSc's error code
 
 

@@ -6,7 +6,7 @@ Rayleigh quotient CG holds a third of the vectors of Davidson or LOBPCG, and her
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from ..runtime.backend import SLEPc
 from ..runtime.parallel import Array, agreed, total
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, local_dot, symmetric
-from .eps import Eigenpairs, create, on_columns, solve_for
+from .eps import ANYTHING, Eigenpairs, create, on_columns, solve_for
+from .settling import Settling
 from .shell import Shells
 
 SMALL_MODE = 200  # the largest number of unknowns for which a matrix is formed
@@ -107,13 +108,15 @@ class _Recycling:
 
 @dataclass
 class _Stop:
-    """SLEPc's test is relative. Near θ = 0 it is loosened to what ``atol`` asks."""
+    """SLEPc's test is relative. Near θ = 0 it is loosened to ``atol``, and once θ has settled
+    it is lifted."""
 
     shells: Shells
     poll: Callable[[], None]
     operator: _Recycling
     atol: float
     rtol: float = 0.0  # as the options have left it
+    settling: Settling = field(default_factory=Settling)
 
     def __call__(self, eps: Any, iteration: int, max_it: int, found: int, nev: int) -> int:
         reasons = SLEPc.EPS.ConvergedReason
@@ -122,8 +125,9 @@ class _Stop:
         if not self.shells.attempt(self.poll):
             return reasons.CONVERGED_USER
         self.rtol = self.rtol or eps.getTolerances()[0]
-        size = abs(self.operator.quotient()) or self.atol
-        eps.setTolerances(max(self.rtol, self.atol / size), max_it)
+        theta = self.operator.quotient()
+        tol = max(self.rtol, self.atol / (abs(theta) or self.atol))
+        eps.setTolerances(ANYTHING if self.settling.has_settled(theta, self.rtol) else tol, max_it)
         return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
 
 

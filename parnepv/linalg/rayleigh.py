@@ -15,6 +15,7 @@ from ..runtime.parallel import Array, agreed, total
 from .blocks import Block, Layout, Operator, axpy, pieces
 from .eps import Eigenpairs
 from .geometry import Tangent
+from .settling import Settling
 
 # A combination of the three with a smaller squared norm is mostly round-off, by the item size.
 DEPENDENT = {4: 1e-4, 8: 1e-9}
@@ -46,9 +47,11 @@ def lowest_by_descent(
             metric(X, MX)
         for trio in trios:
             trio[2].local[:] = 0.0
-        theta, understated = layout.dot(X, AX), 1.0
+        theta, understated, settling = layout.dot(X, AX), 1.0, Settling()
         for iteration in range(max_iter):
             poll()
+            if settling.has_settled(theta, rtol):
+                return Eigenpairs(np.array([theta]), X, iteration)
             residual = AW  # which is free until W is known
             residual.local[:] = AX.local
             axpy(residual, -theta, MX)

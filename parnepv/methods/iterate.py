@@ -327,6 +327,16 @@ class Iterate:
         V, N = self._retracted(S, t)
         return self._reached(V, length), N
 
+    def curved(self, E: Block) -> Iterate | None:
+        """The iterate along the problem's own curve for this tangent step, if it has one."""
+        if not self.evaluation.offers("curved_step"):
+            return None
+        S, W = self.layout.holding(self.displacement(E).local), self.layout.block(self.k)
+        if not self.evaluation.curved_step(S, W):
+            return None
+        V = self.layout.product(self.geometry.orthonormalized(W), self.ritz[1])
+        return self._reached(V, math.inf)
+
     def _retracted(self, S: Block, t: float) -> tuple[Block, Array]:
         return self.geometry.retract(self.V, S, t, self.ritz[1])
 

@@ -14,6 +14,7 @@ from ..runtime.parallel import Array
 from .default_preconditioner import Default
 from .iterate import Iterate, Neighbourhood, Shifted
 
+USES = 50  # after so many, building the problem's anew costs little beside them
 ATTEMPTS = 5  # the problem's two, and then defaults that are each shifted ten times further
 
 
@@ -28,6 +29,8 @@ class Preconditioning:
         self._defaults: dict[int, Default] = defaultdict(Default)  # by the number of a part
         self._neighbourhood: Neighbourhood | None = None
         self._own: dict[tuple[int, bool], dict[str, Shifted]] = {}
+        self._mark: object = None  # of the iterate that last asked
+        self._uses = 0
         self.notes: list[str] = []
 
     def for_newton(self, x: Iterate) -> Operator:
@@ -37,11 +40,11 @@ class Preconditioning:
         own = self._own_for(x, None)[1]
         if own is None and x.geometry.parts:
             return x.geometry.on_parts([self.for_newton(part) for part in x.parts])
-        return _at(own or self._defaults[x.number].at(x), x.levels)
+        return self._at(own or self._defaults[x.number].at(x), x.levels)
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
         """For eigenvectors of one part's H near these values, or for the last few of them."""
-        return _at(self._own_for(x, shifts)[1] or self._defaults[x.number].at(x), shifts)
+        return self._at(self._own_for(x, shifts)[1] or self._defaults[x.number].at(x), shifts)
 
     def in_turn(self, x: Iterate, shifts: Array | None = None) -> Iterator[Operator]:
         """For CG, which asks for the next only if the last has proved indefinite.
@@ -73,9 +76,11 @@ class Preconditioning:
             passes(x, x.k, self.in_turn(x))
 
     def _offered(self, x: Iterate) -> dict[str, Shifted]:
-        """By the first evaluation in x's neighbourhood, but for those that have failed."""
-        if self._neighbourhood is not x.neighbourhood:
-            self._neighbourhood, self._own = x.neighbourhood, {}
+        """By an earlier evaluation in x's neighbourhood, but for those that have failed."""
+        worn = self._uses > USES and self._mark is not x.mark
+        if worn or self._neighbourhood is not x.neighbourhood:
+            self._neighbourhood, self._own, self._uses = x.neighbourhood, {}, 0
+        self._mark = x.mark
         return self._own.setdefault((x.number, bool(x.geometry.parts)), x.own_preconditioners)
 
     def _own_for(self, x: Iterate, shifts: Array | None) -> tuple[str, Shifted | None]:
@@ -100,10 +105,10 @@ class Preconditioning:
         else:
             self._defaults[x.number].distrust()
 
+    def _at(self, K: Shifted, shifts: Array) -> Operator:
+        @logged("Precondition")
+        def apply(R: Block, Z: Block) -> None:
+            self._uses += 1
+            K(R, Z, np.array(shifts[len(shifts) - R.local.shape[1] :]))
 
-def _at(K: Shifted, shifts: Array) -> Operator:
-    @logged("Precondition")
-    def apply(R: Block, Z: Block) -> None:
-        K(R, Z, np.array(shifts[len(shifts) - R.local.shape[1] :]))
-
-    return apply
+        return apply

@@ -33,6 +33,7 @@ CORRECTIONS = 6
 CANCELLED = 1e-2  # a fall below this share of the climb is lost in the error of quadrature
 QUADRATURE = 16  # Gauss points, which give a fall over a right angle to about 10⁻¹⁰
 MEASURABLE = 1e4 * EPS  # of the energy; a smaller fall has too few digits to judge a step by
+BARELY_MEASURABLE = 10 * EPS  # along a curve, where quadrature is the worse of the two
 
 # Of the inner solve.
 LOOSEST = 0.1  # forcing term
@@ -98,20 +99,27 @@ def _corrected(
         y, gain = z, gain + more
         if y.error <= 2 * x.error:
             break
-    measured = _measured_fall(run, x, y, descent.decrease)
+    measured = _measured_fall(run, x, y, descent.decrease, BARELY_MEASURABLE)
     if measured is None and y.error <= 2 * x.error and descent.decrease < CANCELLED * climb:
         # The quadratures up and down the wall have cancelled. Use the slopes along the floor.
-        S, N = x.chord(y)
-        gain = -x.sign * (x.slope(S, np.eye(x.k)) + y.slope(S, N)) / 2
+        gain = _fall_along_chord(x, y)
     return y, float(gain if measured is None else measured), inner
 
 
-def _measured_fall(run: Run, x: Iterate, y: Iterate, expected: float) -> float | None:
+def _fall_along_chord(x: Iterate, y: Iterate) -> float:
+    """By the trapezoid rule."""
+    S, N = x.chord(y)
+    return -x.sign * (x.slope(S, np.eye(x.k)) + y.slope(S, N)) / 2
+
+
+def _measured_fall(
+    run: Run, x: Iterate, y: Iterate, expected: float, least: float = MEASURABLE
+) -> float | None:
     """From the problem's energy, if it has one and the expected fall stands clear of round-off."""
     if not run.energy_scale or x.energy is None or y.energy is None:
         return None
     unit = x.sign / run.energy_scale
-    clear = expected > MEASURABLE * (abs(unit * x.energy) + x.level_scale)
+    clear = expected > least * (abs(unit * x.energy) + x.level_scale)
     return unit * (x.energy - y.energy) if clear else None
 
 
@@ -140,7 +148,12 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
             return x, Descent(descent.iterations, math.inf, 0.0, False), 0.0
         linear.layout.reclaim()  # the trial point takes the place of CG's blocks
         del linear
-        y, gain = descend(run, x, S, 1.0, descent.length, descent.decrease)
+        y = x.curved(S)
+        if y is None:
+            y, gain = descend(run, x, S, 1.0, descent.length, descent.decrease)
+        else:
+            measured = _measured_fall(run, x, y, descent.decrease, BARELY_MEASURABLE)
+            gain = _fall_along_chord(x, y) if measured is None else measured
     return y, descent, gain
 
 

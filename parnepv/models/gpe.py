@@ -10,7 +10,7 @@ import numpy as np
 
 from ..grids.grid import Grid
 from ..grids.preconditioners import Preconditioner
-from ..linalg.blocks import Block, Layout, Operator
+from ..linalg.blocks import Block, Layout, Operator, axpy
 from ..problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, total
@@ -19,10 +19,13 @@ from . import vortices
 from .gridded import GridEvaluation, GridProblem, make_grid, per_axis
 from .terms.pointwise import Pointwise
 from .terms.rotation import Rotation
-from .terms.term import DensityTerm, OrbitalTerm
+from .terms.term import DensityTerm
 
 CORE = 1.4  # the radius of a vortex's core, in healing lengths
 CORE_POINTS = 1.0  # mesh widths to that radius, below which a coarser grid would pin vortices
+# A grid's preconditioner has a floor of a tenth of the excitation that it is given. Around vortices
+# nearly all of the excitation is needed there, which so large a factor gives.
+WHOLE_FLOOR = 7
 NOISE = 1e-3  # in a start, to break its symmetry
 
 
@@ -64,7 +67,7 @@ class GrossPitaevskii(GridProblem):
         return [*self.confinement, Pointwise("interaction", lambda n: _contact(n, beta))]
 
     @cached_property
-    def orbital_terms(self) -> list[OrbitalTerm]:
+    def orbital_terms(self) -> list[Rotation]:
         return [Rotation(self.grid, self.order, self.omega)] if self.omega else []
 
     def on_grid(self, grid: Grid, external: Array | None) -> GridProblem:
@@ -78,7 +81,7 @@ class GrossPitaevskii(GridProblem):
         return super().coarsened()
 
     def evaluate(self, V: Block) -> GridEvaluation:
-        return _Evaluation(self, V)
+        return _Rotating(self, V) if self.omega else _Evaluation(self, V)
 
     @cached_property
     def _cloud(self) -> tuple[Array, float]:
@@ -152,10 +155,15 @@ class _Evaluation(GridEvaluation):
     problem: GrossPitaevskii
 
     @cached_property
-    def _newton_inverse(self) -> Preconditioner:
+    def _repulsion(self) -> tuple[Array, float]:
+        """What L_H adds to the diagonal, and its mean."""
         problem = self.problem
         repulsion = 2 * max(problem.beta, 0.0) * self.density
-        stiffness = problem.layout.sum(repulsion @ self.density) / problem.to_density
+        return repulsion, problem.layout.sum(repulsion @ self.density) / problem.to_density
+
+    @cached_property
+    def _newton_inverse(self) -> Preconditioner:
+        repulsion, stiffness = self._repulsion
         return self.inverse(self.potentials[0] + repulsion, stiffness)
 
     def precondition_newton(self, R: Block, Z: Block, shifts: Array) -> None:
@@ -169,10 +177,33 @@ class _Evaluation(GridEvaluation):
 
     def details(self) -> dict[str, Any]:
         parts = self.energy_parts()
-        omega = self.problem.omega
         return {
-            **({"angular_momentum": -parts["rotation"] / omega} if omega else {}),
             "chemical_potential": sum(parts.values()) + parts["interaction"],
             "energy_parts": parts,
             "notes": self.problem.edge_notes(self.density),
         }
+
+
+class _Rotating(_Evaluation):
+    @cached_property
+    def _lattice(self) -> vortices.Lattice:
+        problem = self.problem
+        return vortices.Lattice(problem.orbital_terms[0], problem.layout, self.V)
+
+    def curved_step(self, S: Block, W: Block) -> bool:
+        return self._lattice.curved_step(S, W)
+
+    @cached_property
+    def _newton_inverse(self) -> Preconditioner:
+        """A change of phase costs kinetic energy alone, far less than one of the density does."""
+        problem, level, (repulsion, stiffness) = self.problem, self.traces[0], self._repulsion
+        of_any = self.inverse(self.potentials[0] + repulsion, WHOLE_FLOOR * stiffness)
+        height, kinetic = self.potentials[0] - level, WHOLE_FLOOR * self.kinetic_trace
+        of_phase = problem.preconditioners.build(height, self.density, kinetic)
+        residual = problem.layout.image(self.apply, self.V)
+        axpy(residual, -level, self.V)
+        return self._lattice.preconditioner(of_any, of_phase, problem.layout.norm(residual))
+
+    def details(self) -> dict[str, Any]:
+        found = super().details()
+        return found | {"angular_momentum": -found["energy_parts"]["rotation"] / self.problem.omega}

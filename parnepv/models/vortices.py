@@ -1,4 +1,4 @@
-"""Starts that contain vortices, for a rotating condensate."""
+"""The vortices of a rotating condensate: starts that contain them, and their soft motions."""
 
 from __future__ import annotations
 
@@ -6,12 +6,22 @@ import math
 
 import numpy as np
 
-from ..runtime.parallel import Array
+from ..grids.preconditioners import Preconditioner
+from ..linalg.blocks import Block, Layout, as_block
+from ..linalg.geometry import row_squares
+from ..runtime.parallel import Array, total
+from .terms.rotation import Rotation
 
 # Feynman's rule puts Ω/π vortices on a unit of area, but a rim of the cloud stays free of them. A
 # start has between these shares of his number, so that several starts cover the likely counts.
 FEWEST, MOST = 0.45, 0.8
 JITTER = 0.1  # of the lattice's spacing
+
+SYMMETRIC = 1e-6  # a state with a smaller variance of L_z does not change as it is turned
+MOSTLY = 0.5  # of a step's length; a step with less of a turn in it goes straight
+ANGLES = 1e-3, 1.0  # a smaller turn is as good as straight, and a larger is no step
+SOFTEST = 1e-6  # about the curvature that the mesh gives to a turn in a round trap
+EMPTY = 0.01  # of the peak density; below it the phase counts less
 
 
 def positions(omega: float, radii: Array, rng: np.random.Generator) -> Array:
@@ -35,3 +45,49 @@ def imprint(x: Array, y: Array, centres: Array, core: float, omega: float) -> Ar
         offset = x + 1j * y - centre
         factor *= offset / np.hypot(np.abs(offset), core)
     return factor if omega > 0 else factor.conj()
+
+
+class Lattice:
+    """In a round trap, turning the whole state costs next to nothing, and a straight step cannot
+    follow that circle."""
+
+    def __init__(self, rotation: Rotation, layout: Layout, V: Block) -> None:
+        self.rotation, self.layout, self.V, state = rotation, layout, V, V.local[:, 0]
+        self.rate = rotation.generator(state)  # less its part along the state, which is a phase
+        self.phase_rate = complex(total(layout.comm, np.vdot(state, self.rate)))
+        self.rate -= self.phase_rate * state
+        self.variance = layout.sum(np.vdot(self.rate, self.rate).real)
+
+    def _angle(self, X: Block) -> float:
+        """Of the turn that is nearest to this change."""
+        along = self.layout.sum(np.vdot(self.rate, X.local[:, 0]).real)
+        return along / max(self.variance, SYMMETRIC)
+
+    def curved_step(self, S: Block, W: Block) -> bool:
+        angle = self._angle(S)
+        mostly_a_turn = abs(angle) * math.sqrt(self.variance) >= MOSTLY * self.layout.norm(S)
+        if not mostly_a_turn or not ANGLES[0] < abs(angle) < ANGLES[1]:
+            return False
+        rest = self.V.local[:, 0] + S.local[:, 0] - angle * self.rate
+        W.local[:, 0] = self.rotation.turned(rest, angle) * np.exp(-angle * self.phase_rate)
+        return True
+
+    def preconditioner(
+        self, of_any: Preconditioner, of_phase: Preconditioner, residual: float
+    ) -> Preconditioner:
+        """The sum of one for any change, one for the real field of the phase, and one for the turn.
+
+        Away from a solution, the curvature of the turn is about the residual.
+        """
+        squares, curvature = row_squares(self.V), max(SOFTEST, residual)
+        twist = 1j * self.V.local / np.sqrt(squares + EMPTY * self.layout.max(squares))[:, None]
+
+        def apply(R: Block, Z: Block, shifts: Array) -> None:
+            of_any(R, Z, shifts)
+            phase = np.ascontiguousarray((twist.conj() * R.local).real)
+            smoothed = np.empty_like(phase)
+            of_phase(as_block(phase), as_block(smoothed), shifts)
+            Z.local[:] += twist * smoothed
+            Z.local[:, 0] += self._angle(R) / curvature * self.rate
+
+        return apply

@@ -22,6 +22,7 @@ import kernels
 import molecules
 import numpy as np
 import peers
+import vortices
 from verdicts import verdict
 
 from parnepv import models, solve
@@ -191,7 +192,17 @@ def counts(scale: int) -> None:
 
 def main() -> None:
     on_atoms = molecules.benzene, molecules.cluster, molecules.cluster_ranks, molecules.relaxation
-    on_models = peers32, peers64, elements.l_shape, ranks, growth, iteration, large, counts
+    on_models = (
+        peers32,
+        peers64,
+        elements.l_shape,
+        vortices.lattice,
+        ranks,
+        growth,
+        iteration,
+        large,
+        counts,
+    )
     sections = {f.__name__: f for f in (*on_atoms, *on_models)}
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(sections))
