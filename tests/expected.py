@@ -90,3 +90,6 @@ RLDA = {
 
 # By the Sobolev gradient flow, for each level of refinement of scikit-fem's L-shaped mesh.
 L_SHAPE_ENERGY = {5: 18.3986420423, 6: 18.3787308683, 8: 18.3708727165}
+
+# In 2D with the trap 1 and a rotation of 0.5, by L-BFGS on a Fourier grid, for each beta.
+ROTATING_ENERGY = {100: 3.8689217, 500: 8.019671}

@@ -209,6 +209,8 @@ def test_the_matrix_free_example(gamma):
         ("five_lines", "local minimum [1.80623161 1.85437729]"),
         ("matrix_free", "local minimum [1.80623161 1.85437729]"),
         ("assembled", "flat local minimum"),
+        ("mixture", "coupling 150: converged to a local minimum, with an overlap of 0."),
+        ("hartree_fock", "converged to a local minimum: -1.000 Hartree"),
     ],
 )
 def test_the_examples_run(name, says):

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import dense
 from .blocks import Block, Operator, add_product, shifted
 from .definite import solve_for_noise
 from .eps import Eigenpairs, EigensolverError, option
@@ -27,6 +28,7 @@ MAX_ITER_SINGLE = 200  # after which double precision is the better way
 # small problems. CG's is in units of 1/√N, and RQCG's relative to the distance from the bound.
 CG_TOL = (1e4, 2.5e5), (0.01, 0.3)
 RTOL = (1e4, 1e5, 2e6), (0.005, 0.02, 0.6)
+RTOL_SMALL = 3e-4  # where few eigenvalues lie far apart, so as not to stop at the second
 RTOL_BELOW = 0.2  # at most, for a mode below the bound, since a step will follow it
 STRAYED = 1e-12  # a part in span V that is more than a projection's round-off
 
@@ -107,6 +109,8 @@ class Complement:
                 max_iter=MAX_ITER,
                 poll=poll,
             )
+        if start.local.shape[1] * layout.n <= dense.SMALL:
+            rtol = min(rtol, RTOL_SMALL)
         rtol = option(prefix, "eps_tol", rtol)
         max_iter = int(option(prefix, "eps_max_it", MAX_ITER_SINGLE if in_single else MAX_ITER))
         return lowest_by_descent(

@@ -119,3 +119,5 @@ def lattice(scale: int) -> None:
         TOLERANCES, np.sum(ours, axis=0), np.sum(theirs, axis=0), strict=True
     ):
         verdict(f"to {tol:g}: nonlinear CG {peer:.1f} s / auto {auto:.1f} s", peer / auto, ">=", 2)
+    best = solve(problem, starts=STARTS // scale)
+    print(f"  all starts, with defaults: {best.message}, {best.energy:.6f}, {best.seconds:.0f} s")

@@ -38,14 +38,15 @@ def triangle():
     return Atoms("Mg3", [[0, 0, 0], [1.9, 0.2, 0.1], [0.8, 1.7, -0.3]])
 
 
+@pytest.mark.parametrize("spin", [0, 2])
 @pytest.mark.parametrize("xc", ["pbe", "lda", "blyp"])
-def test_the_checker_passes(soft, xc):
-    report = parnepv.check(Molecule(triangle(), xc=xc, **soft))
-    assert len(report.findings) == 6
+def test_the_checker_passes(soft, xc, spin):
+    report = parnepv.check(Molecule(triangle(), xc=xc, spin=spin, **soft))
+    assert len(report.findings) == (7 if spin else 6)
     assert max(finding.error for finding in report.findings) < 1e-5, str(report)
 
 
-@pytest.mark.parametrize(("xc", "charge"), [("pbe", 0), ("lda", 4)])
+@pytest.mark.parametrize(("xc", "charge"), [("pbe", 0), ("lda", 4), ("pbe", 1), ("lda", 5)])
 def test_forces_and_energy_match(soft, xc, charge):
     problem = Molecule(triangle(), xc=xc, charge=charge, forces=True, **soft)
     result, direction = solve(problem, verify=False), np.random.default_rng(0).normal(size=(3, 3))
@@ -171,7 +172,11 @@ def test_notes_name_a_tight_box_an_unbound_level_and_another_functional(soft):
         ({"xc": "scan"}, "is a meta-GGA"),
         ({"xc": "mgga_x_tpss+mgga_c_tpss"}, "is a meta-GGA"),
         ({"xc": "pbf"}, "unknown functional"),
-        ({"charge": 1}, "even number"),
+        ({"charge": 1, "spin": 0}, "cannot have spin 0: .* must be odd"),
+        ({"spin": 1}, "cannot have spin 1: .* must be even"),
+        ({"spin": 100}, "and at most"),
+        ({"spin": -2}, "spin must be a whole number"),
+        ({"charge": 0.5}, "must be whole"),
         ({"charge": 8}, "no valence electrons"),
         ({"accuracy": "low"}, "accuracy must be"),
         ({"spacing": -1}, "spacing must be"),
