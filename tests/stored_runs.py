@@ -1,7 +1,7 @@
 """The runs whose checkpoints are in fixtures/: a problem, its options, and the step to stop at."""
 
 import numpy as np
-from families import density, ks1d, line, random_case
+from families import Coupled, density, ks1d, line, random_case
 
 from parnepv import Problem
 
@@ -22,6 +22,11 @@ def no_energy():
 
 def pencil():
     return Problem.from_function(ks1d(0.5), 10, 2, G=np.diag(np.linspace(1, 2, 10)))
+
+
+def complex_parts():
+    case = Coupled(15)
+    return Problem.from_function(case.H, energy=case.energy, **case.keywords())
 
 
 RUNS = {

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from expected import KS1D_ENERGY
 from families import ks1d, random_case, sine_products
-from stored_runs import RUNS
+from stored_runs import RUNS, complex_parts
 
 from parnepv import InputError, Problem, solve
 from parnepv.models import KohnSham1D, KohnSham3D
@@ -178,3 +178,13 @@ def test_every_methods_state_of_format_1_resumes(name, folder):
     assert residuals[stop] == pytest.approx(expected["residuals"][stop], rel=1e-2)
     assert result.converged
     assert result.eigenvalues == pytest.approx(expected["eigenvalues"], rel=1e-9)
+
+
+def test_files_of_format_2_still_open(folder):
+    stored = Path(__file__).parent / "fixtures/format-2"
+    record, problem = json.loads((stored / "result.json").read_text()), complex_parts()
+    assert solve(problem, initial=stored, max_iter=0).energy == pytest.approx(record["energy"])
+    agreed(WORLD, lambda: shutil.copy(stored / "checkpoint.bin", folder))
+    result = solve(problem, checkpoint=folder)
+    assert result.as_dict()["history"][:3] == record["history"]
+    assert result.energy == pytest.approx(solve(problem).energy, rel=1e-12)

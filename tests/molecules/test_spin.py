@@ -32,7 +32,7 @@ def test_triplet_oxygen_against_plane_waves(data, ranks, tmp_path):
 @pytest.mark.ranks
 @pytest.mark.parametrize(("xc", "energy"), [("pbe", -0.49999), ("lda", -0.47871)])
 def test_one_electron(xc, energy):
-    """The energies are those of the bare atom, which GTH's potential keeps to half a millihartree."""
+    """The energies are the bare atom's, which GTH's potential keeps to half a millihartree."""
     result = solve(Molecule(Atoms("H"), xc=xc, spacing=0.25, vacuum=7.5))
     assert (result.stable, result.parts, result.k) == (True, [1, 0], 1)
     assert result.energy == pytest.approx(energy, abs=6e-4)

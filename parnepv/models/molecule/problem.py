@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 FIELDS = {1: 80, 2: 170}
 SPACINGS, VACUUMS = (1e-3, 2.0), (1.0, 1000.0)  # bohr; anything else is a mistake
 FORCES_TOL = 5e-6  # an orbital; a force is about as wrong as the residual, and an energy far less
+SOFTER = 5  # an open shell has lower excitations, which turn a residual into a larger error
 LOOSEST_TOL = 5e-3  # verification can then still tell the sign of a gap of 0.05 Hartree
 SAME_DENSITY = 1e-14  # of its peak: the round-off of a rotation
 LOST_VACUUM = 0.5  # bohr, by which atoms may approach the walls before these are moved
@@ -145,6 +146,8 @@ class Molecule(DensityProblem):
         filling = electrons / self.k
         self.to_density, self.energy_scale = filling / grid.volume, 2 * filling
         each = FORCES_TOL if settings.forces else ACCURACIES[settings.accuracy].tol
+        if settings.forces and settings.spin:
+            each /= SOFTER
         self.default_tol = min(electrons / 2 * each, LOOSEST_TOL)
 
     @property
