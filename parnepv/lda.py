@@ -13,7 +13,7 @@ from .io.arrays import real_array
 from .io.source import quote
 from .methods.run import Halt
 from .models.rlda import RobustQuotient
-from .models.uncertainty import ClassModel, OverlapError, Uncertainty
+from .models.uncertainty import OverlapError, Uncertainty
 from .options import Options
 from .result import Result
 from .runtime.backend import MPI
@@ -83,12 +83,12 @@ class RobustLDA:
     def _problem(self, features: Any, labels: Any) -> RobustQuotient:
         X, first, self.classes = _two_classes(features, labels)
         rng = np.random.default_rng(self._seed)
-        self._model = agreed(self._comm, lambda: _uncertainty(X, first, rng))
+        self._model = agreed(self._comm, lambda: Uncertainty.of(X, first, rng))
         return RobustQuotient(self._model, self._scf_order, self._comm)
 
     def _adopt(self, result: Result) -> dict[str, Any]:
-        self.result, self.direction = result, result.gather()[:, 0]
-        self.threshold = float(self.direction @ self._model.midpoint)
+        self.result = result
+        self.direction, self.threshold = self._model.classifier(result.gather()[:, 0])
         return {"classes": self.classes, "direction": self.direction, "threshold": self.threshold}
 
 
@@ -132,7 +132,7 @@ class Splits:
         rng = np.random.default_rng([self.model._seed, number])
         train, test = np.split(self._order(rng), [self.train])
         unconverged = overlapping = False
-        model = _uncertainty(self.X[train], self.first[train], rng)
+        model = Uncertainty.of(self.X[train], self.first[train], rng)
         classical = model.classical()
         try:
             problem = RobustQuotient(model, self.model._scf_order, MPI.COMM_SELF)
@@ -142,7 +142,7 @@ class Splits:
             robust, unconverged = result.local[:, 0], not result.converged
         except OverlapError:
             robust, overlapping = classical, True
-        scores = ((self.X[test] - model.midpoint) @ v for v in (robust, classical))
+        scores = ((self.X[test] / model.units - model.midpoint) @ v for v in (robust, classical))
         accuracies = (np.mean((score >= 0) == self.first[test]) for score in scores)
         return number, *accuracies, unconverged, overlapping
 
@@ -155,10 +155,6 @@ class Splits:
         return np.r_[needed, order[~np.isin(order, needed)]]
 
 
-def _uncertainty(X: Array, first: Array, rng: np.random.Generator) -> Uncertainty:
-    return Uncertainty(ClassModel.bootstrap(X[first], rng), ClassModel.bootstrap(X[~first], rng))
-
-
 def _two_classes(features: Any, labels: Any) -> tuple[Array, Array, list[Any]]:
     """The features, which rows are of the class that comes first, and both labels."""
     X, labels = real_array("features", features), np.asarray(labels, dtype=object).ravel().tolist()
@@ -167,7 +163,7 @@ def _two_classes(features: Any, labels: Any) -> tuple[Array, Array, list[Any]]:
     counts = Counter(labels)
     if len(counts) != 2:
         names = ", ".join(quote(str(label)) for label in list(counts)[:5])
-        more = ", ..." * (len(counts) > 5)
+        more = ", ..." if len(counts) > 5 else ""
         raise InputError(f"LDA needs two classes, but the labels have {len(counts)}: {names}{more}")
     rare, rows = counts.most_common()[-1]
     if rows < 2:

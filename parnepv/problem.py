@@ -30,6 +30,7 @@ class Internals:
     listed: bool  # whether k was a tuple, if only of one entry
     mass: Mass | None
     geometry: Geometry | None = None  # which the methods complete from the mass and H
+    poll: Callable[[], None] | None = None  # the solve's, while it waits for a start
     counts: Counts = field(default_factory=Counts)
 
     @property
@@ -113,6 +114,12 @@ class Problem:
     def start(self, seed: int) -> Array | None:
         """This rank's rows of a start of full rank, or None to leave it to the solver."""
         return None
+
+    def heed_limits(self) -> None:
+        """Call this on all ranks now and then in a long ``start``. At the time limit or a signal
+        it raises an exception, which the solver expects."""
+        if self._internals.poll is not None:
+            self._internals.poll()
 
     def further_start(self, seed: int) -> Array | None:
         """The same for each later one of several ``starts``. None gives a random block."""

@@ -63,7 +63,8 @@ class Relaxation:
             number, began = len(moves) + 1, time.perf_counter()
             result = self._solve(_for_geometry(number, options, journal), started)
             verify_seconds += result.verify_seconds
-            if not result.converged:
+            if not result.converged or result.reason.resumable:
+                result = replace(result, converged=False)
                 break
             path.append(self._geometry(number, result, began))
             self.progress(path[-1])

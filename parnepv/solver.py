@@ -12,7 +12,7 @@ from .methods.checker import require_sound, stated_energy_scale
 from .methods.convergence import finished
 from .methods.points import random_iterate
 from .methods.run import Halt, Run, Summary
-from .methods.search import search
+from .methods.search import best_solution, search
 from .methods.starting import first_iterate, leave_noise
 from .methods.verification import Verdict
 from .methods.weighing import weigh_by_symmetry
@@ -62,12 +62,16 @@ def _execute(run: Run) -> Result:
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:
+        _examine(run)
         if from_noise:
             leave_noise(run)
         x, verdict = search(run)
         reason, message = _conclusion(verdict, run.problem.which)
     except Halt as halt:
-        x, verdict, reason, message = finished(run.at_best()), Verdict(), halt.reason, str(halt)
+        reason, message, solution = halt.reason, str(halt), best_solution(run)
+        x, verdict = solution or (finished(run.at_best()), Verdict())
+        if solution is not None:
+            run.notes.append("The search was stopped; this is the best solution that it had met.")
     except NotFiniteError as error:
         if run.best is not None:
             error.result = _result(run, run.best, Verdict(), Reason.NOT_FINITE, str(error), {})
@@ -82,17 +86,21 @@ def _execute(run: Run) -> Result:
 
 
 def _open(run: Run, checkpoint: Checkpoint | None) -> bool:
-    """Set the first iterate, and test the problem. Returns whether that iterate is mere noise."""
-    random = False
-    if checkpoint is None or not checkpoint.resume(run):
-        x, random = first_iterate(run.problem, run.options)
-        run.stand_at(x)
+    """Set the first iterate, and return whether it is mere noise."""
+    if checkpoint is not None and checkpoint.resume(run):
+        return False
+    x, random = first_iterate(run)
+    run.stand_at(x)
+    return random
+
+
+def _examine(run: Run) -> None:
+    """Test the problem, and find the scale of its energy and the weights of its parts."""
     run.energy_scale = stated_energy_scale(run.current)
     if run.options.check:
-        run.energy_scale = require_sound(run.current, run.options.seed)
+        run.energy_scale = require_sound(run.current, run.options.seed, run.poll)
     if run.energy_scale is None and len(run.current.parts) > 1:
         weigh_by_symmetry(random_iterate(run.problem, run.options.seed))
-    return random
 
 
 def _conclusion(verdict: Verdict, which: str) -> tuple[Reason, str]:
@@ -116,8 +124,9 @@ def _result(
     details, internals = dict(details), run.problem._internals
     if internals.listed:
         details["parts"] = list(internals.parts)
+    solved = reason.startswith("converged") or (reason.resumable and bool(verdict.stable))
     return Result(
-        converged=reason.startswith("converged") and x.residual <= x.tol,
+        converged=solved and x.residual <= x.tol,
         reason=reason,
         message=message,
         residual=x.residual,

@@ -94,7 +94,7 @@ class Session:
         return self._status(result)
 
     def _status(self, result: Result) -> int:
-        if result.converged:
+        if result.converged and not result.reason.resumable:
             return CONVERGED
         if not result.reason.resumable:
             return self._complain(f"not converged: {result.message}", FAILED, kind="")

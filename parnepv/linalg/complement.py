@@ -16,7 +16,7 @@ import numpy as np
 from . import dense
 from .blocks import Block, Operator, add_product, shifted
 from .definite import solve_for_noise
-from .eps import Eigenpairs, EigensolverError, option
+from .eps import Eigenpairs, option
 from .geometry import Tangent
 from .mode import lowest_mode
 from .rayleigh import lowest_by_descent
@@ -33,6 +33,16 @@ RTOL_BELOW = 0.2  # at most, for a mode below the bound, since a step will follo
 STRAYED = 1e-12  # a part in span V that is more than a projection's round-off
 
 
+@dataclass(frozen=True)
+class Lowest:
+    """An upper bound on the lowest eigenvalue, and the vector whose Rayleigh quotient it is."""
+
+    value: float
+    vector: Block
+    certain: bool  # whether the eigenvalue is known to lie on the same side of the bound
+    sharp: bool  # whether the eigensolver has converged
+
+
 @dataclass
 class Complement:
     """A on the blocks of ``columns`` in a tangent space, with its preconditioners in turn."""
@@ -44,9 +54,7 @@ class Complement:
     noise: float  # in A: no residual below it is asked for
     loosest: float = 1.0  # of the eigensolver's tolerances, for a value that should be sharp
 
-    def lowest(
-        self, bound: float, prefix: str, seed: int, poll: Callable[[], None]
-    ) -> tuple[float, Block]:
+    def lowest(self, bound: float, prefix: str, seed: int, poll: Callable[[], None]) -> Lowest:
         geometry, layout = self.space.geometry, self.space.geometry.layout
         size, A = layout.n * self.columns, shifted(layout, self.A, geometry.metric, bound)
         tol = np.interp(size, *CG_TOL) / math.sqrt(layout.n)
@@ -78,12 +86,9 @@ class Complement:
                 K(W, start)
         start.local[:] /= geometry.length(start) or 1.0
         mode = self._refined(A, K, start, rtol, prefix, poll)
-        if mode.values[0] > 0 and found.iterations >= MAX_ITER:
-            raise EigensolverError(f"CG ran out of iterations after {MAX_ITER}")
-        if mode.values[0] > 0 and not mode.converged:
-            raise EigensolverError(f"LOPCG ran out of iterations after {mode.iterations}")
         self.space.project(mode.vectors)
-        return float(mode.values[0] + bound), mode.vectors
+        certain = mode.values[0] <= 0 or found.iterations < MAX_ITER
+        return Lowest(float(mode.values[0] + bound), mode.vectors, bool(certain), mode.converged)
 
     def _refined(
         self,

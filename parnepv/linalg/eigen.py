@@ -16,14 +16,13 @@ from ..runtime.parallel import agreed
 from . import dense, doubling
 from .blocks import Block, Layout, Operator, add_scaled_columns, negated, shifted, symmetric
 from .definite import solve_for_noise
-from .eps import ANYTHING, Eigenpairs, EigensolverError, create, on_columns, solve_for
+from .eps import ANYTHING, GRACE, Eigenpairs, EigensolverError, create, on_columns, solve_for
 from .geometry import Geometry, Tangent
 from .shell import Shells
 
 RETRIES = 3
 AT_ONCE = 3  # iterations; a breakdown within them is the start's fault
 JOLT = 1e-3  # the noise, relative to the start, that cures such a breakdown
-GRACE = 5  # iterations that SLEPc may take to notice a lifted tolerance
 ROOM = 6  # LOBPCG needs five blocks beside its own
 SHIFTS = 12  # tries, each four times further, to get below the spectrum
 SHIFT_STEPS = 100  # of CG, for each

@@ -12,6 +12,7 @@ from .blocks import Block, Layout, Operator
 from .shell import Action, Shells
 
 ANYTHING = 1e100  # a tolerance that every pair meets
+GRACE = 5  # iterations that SLEPc may take to notice that it has been given that
 UNKNOWN_TYPE = 86  # PETSc's error code
 
 

@@ -15,12 +15,12 @@ from ..runtime.backend import SLEPc
 from ..runtime.parallel import Array, agreed, total
 from . import dense
 from .blocks import Block, Layout, Operator, axpy, local_dot, symmetric
-from .eps import ANYTHING, Eigenpairs, create, on_columns, solve_for
+from .eps import ANYTHING, GRACE, Eigenpairs, create, on_columns, solve_for
 from .settling import Settling
 from .shell import Shells
 
 SMALL_MODE = 200  # the largest number of unknowns for which a matrix is formed
-RESET = 50  # iterations between RQCG's restarts
+RESET = 500  # iterations between RQCG's restarts, each of which loses the way through a cluster
 PARALLEL = 1e-6  # the squared sine below which two vectors give no reliable combination
 COMBINED = 1e-13  # the relative misfit of a combination that is round-off alone
 
@@ -39,6 +39,7 @@ def lowest_mode(
 ) -> Eigenpairs:
     """The lowest θ with A(X) = θ X for a block X, to ‖A(X) − θ X‖ ≤ max(rtol |θ|, atol) ‖X‖.
 
+    A value that is not ``converged`` is still an upper bound.
     A is first applied to ``start``, which is overwritten.
     """
     columns = start.local.shape[1]
@@ -59,11 +60,12 @@ def lowest_mode(
         eps.setRQCGReset(RESET)
         eps.setConvergenceTest(SLEPc.EPS.Conv.REL)
         eps.setTolerances(rtol, max_iter)
-        eps.setStoppingTest(_Stop(shells, poll, operator, atol))
+        stop = _Stop(shells, poll, operator, atol)
+        eps.setStoppingTest(stop)
         eps.setInitialSpace([shells.vector(start.flat)])
         solve_for(eps, 1)
         value = eps.getEigenpair(0, shells.vector(start.flat)).real
-        return Eigenpairs(np.array([value]), start, eps.getIterationNumber())
+        return Eigenpairs(np.array([value]), start, eps.getIterationNumber(), not stop.ran_out)
 
 
 class _Recycling:
@@ -109,12 +111,13 @@ class _Recycling:
 @dataclass
 class _Stop:
     """SLEPc's test is relative. Near θ = 0 it is loosened to ``atol``, and once θ has settled
-    it is lifted."""
+    or the iterations have run out it is lifted."""
 
     shells: Shells
     poll: Callable[[], None]
     operator: _Recycling
     atol: float
+    ran_out: bool = False
     rtol: float = 0.0  # as the options have left it
     settling: Settling = field(default_factory=Settling)
 
@@ -127,8 +130,10 @@ class _Stop:
         self.rtol = self.rtol or eps.getTolerances()[0]
         theta = self.operator.quotient()
         tol = max(self.rtol, self.atol / (abs(theta) or self.atol))
-        eps.setTolerances(ANYTHING if self.settling.has_settled(theta, self.rtol) else tol, max_it)
-        return reasons.DIVERGED_ITS if iteration >= max_it else reasons.CONVERGED_ITERATING
+        settled = self.settling.has_settled(theta, self.rtol)
+        self.ran_out = iteration >= max_it and not settled
+        eps.setTolerances(ANYTHING if settled or self.ran_out else tol, max_it)
+        return reasons.DIVERGED_ITS if iteration > max_it + GRACE else reasons.CONVERGED_ITERATING
 
 
 def _small_mode(layout: Layout, A: Operator, start: Block, prefix: str) -> Eigenpairs:

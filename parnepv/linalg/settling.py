@@ -6,8 +6,8 @@ edge of a cluster.
 
 from __future__ import annotations
 
-WINDOW = 30  # iterations
-SHARE = 0.05  # of the tolerance; a slower fall would take thousands of iterations to matter
+FEWEST = 60  # iterations
+SHARE = 0.1  # of the tolerance, that the value may have fallen in the second half of them
 
 
 class Settling:
@@ -16,6 +16,6 @@ class Settling:
 
     def has_settled(self, value: float, rtol: float) -> bool:
         self._values.append(value)
-        if len(self._values) <= WINDOW:
+        if len(self._values) < FEWEST:
             return False
-        return self._values[-1 - WINDOW] - value <= SHARE * rtol * abs(value)
+        return self._values[len(self._values) // 2] - value <= SHARE * rtol * abs(value)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import cycle
 
@@ -86,7 +86,7 @@ def check(problem: Problem, *, seed: int = 0) -> Report:
 
 
 @logged("Check")
-def require_sound(start: Iterate, seed: int) -> float | None:
+def require_sound(start: Iterate, seed: int, poll: Callable[[], None]) -> float | None:
     """The tests that open every solve. Returns the energy's scale, if it has one.
 
     A problem that states its ``energy_scale`` vouches for its derivatives and its energy. The two
@@ -94,7 +94,7 @@ def require_sound(start: Iterate, seed: int) -> float | None:
     """
     thorough = start.problem.energy_scale is None
     x = _inside(random_iterate(start.problem, seed)) if thorough else start
-    report = _Probe(x, seed).report(thorough)
+    report = _Probe(x, seed).report(thorough, poll)
     for finding in report.findings:
         if not finding.passed:
             raise InputError(str(finding))
@@ -127,17 +127,24 @@ class _Probe:
         self.x, self.problem, self.layout, self.seed = x, x.problem, x.layout, seed
         self.geometry, self.energy_scale = x.geometry, stated_energy_scale(x)
 
-    def report(self, thorough: bool) -> Report:
-        x, findings = self.x, [*self._symmetry(), self._invariance()]
-        if thorough:
-            findings.append(self._independence())
-        if thorough and x.given_terms:
-            findings.append(self._derivative())
-        if thorough and x.has_adjoint:
-            findings.append(self._adjoint())
-        if thorough and x.energy is not None and math.isfinite(x.energy):
-            findings += self._energy_if_it_binds()
+    def report(self, thorough: bool, poll: Callable[[], None] = lambda: None) -> Report:
+        """``poll`` may end it between two of the further tests, but hides no failure."""
+        findings = [*self._symmetry(), self._invariance()]
+        for test in self._further_tests() if thorough else ():
+            if all(finding.passed for finding in findings):
+                poll()
+            findings += test()
         return Report(tuple(findings), self.energy_scale)
+
+    def _further_tests(self) -> Iterator[Callable[[], list[Finding]]]:
+        x = self.x
+        yield lambda: [self._independence()]
+        if x.given_terms:
+            yield lambda: [self._derivative()]
+        if x.has_adjoint:
+            yield lambda: [self._adjoint()]
+        if x.energy is not None and math.isfinite(x.energy):
+            yield self._energy_if_it_binds
 
     def _symmetry(self) -> Iterator[Finding]:
         X = self.geometry.random(2, self.seed, 9)

@@ -9,6 +9,7 @@ import numpy as np
 from ..linalg import dense
 from ..linalg.blocks import EPS, Block, dagger
 from ..linalg.definite import is_definite
+from ..linalg.eigen import is_small
 from ..linalg.matrices import Mat, as_general, gershgorin, interleaved, shifted_matrix
 from ..linalg.multigrid import Equilibrated
 from ..runtime.parallel import Array, agreed
@@ -23,11 +24,13 @@ STALE = 10  # a shift whose distance is off by this factor costs more than build
 CHANGED = 1.5  # and so does a matrix that is off by this one
 SHIFTS = 12  # tries, each four times further
 TEST_STEPS = 100  # of CG, to see whether a shift is below the spectrum
+NEIGHBOURS = 8  # of the last eigenvalue, at most, whose distances count as that gap
 OF_GAP, OF_MEDIAN = 0.2, 1e-4  # the least distance from an eigenvalue, for small n
 
 
 class Default:
-    """For small n it comes from the eigenvectors. Otherwise it is PETSc's for ±H − σG, with σ
+    """For small n, or k near n, it comes from the eigenvectors.
+    Otherwise it is PETSc's for ±H − σG, with σ
     below the spectrum, and is kept while that σ serves."""
 
     def __init__(self) -> None:
@@ -47,7 +50,7 @@ class Default:
     def at(self, x: Iterate) -> Shifted:
         if self._caution == math.inf:
             return x.tangent.geometry.jacobi
-        if x.layout.n > dense.SMALL:
+        if not is_small(x.layout.n, x.k):
             return self._multigrid(x)
         if self._kept is None or self._used_at is not x.mark:
             self._kept, self._used_at = _spectral(x), x.mark
@@ -130,7 +133,7 @@ def _spectral(x: Iterate) -> Shifted:
     heights = np.abs(a - last * b)
     finite = b > dense.NULL * b.max()
     distances, noise = np.sort(heights[finite] / b[finite]), ROUND_OFF * x.level_scale
-    beyond = distances[x.k :]
+    beyond = distances[min(x.k, NEIGHBOURS) :]
     clear = beyond[beyond > noise]
     floor = max(x.level_error, noise, OF_GAP * beyond[0] if len(beyond) else abs(last))
     if len(clear):

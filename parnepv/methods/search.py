@@ -61,9 +61,17 @@ def search(run: Run) -> tuple[Iterate, Verdict]:
         run.states.forget_the_path()
         run.states[Limits].first_step = len(run.history)
         run.record("start", x, 0)
-    assert run.kept is not None and state.verdict is not None
-    x = run.current if run.current.V is run.kept else run.current.at(run.kept)
-    return x, state.verdict
+    found = best_solution(run)
+    assert found is not None
+    return found
+
+
+def best_solution(run: Run) -> tuple[Iterate, Verdict] | None:
+    """The best that has been met so far, if any has."""
+    verdict = run.states[SearchState].verdict
+    if run.kept is None or verdict is None:
+        return None
+    return run.current if run.current.V is run.kept else run.current.at(run.kept), verdict
 
 
 def _settle(run: Run) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from ..io.arrays import is_path, problem_array, read_rows
 from ..linalg import rows
 from ..linalg.geometry import row_products, row_squares
-from ..options import Options
 from ..problem import Problem
 from ..result import Reason, Result
 from ..runtime.backend import SLEPc
@@ -26,11 +25,18 @@ ITERATIONS = 3  # at least; noise lacks no level, so that none has to be waited 
 ACCURACY = 1e-4  # of the SCF step from noise, relative to the residual of that noise
 
 
-def first_iterate(problem: Problem, options: Options) -> tuple[Iterate, bool]:
+def first_iterate(run: Run) -> tuple[Iterate, bool]:
     """The user's or the problem's start, or else a random block; and whether it is that."""
+    problem, options, internals = run.problem, run.options, run.problem._internals
     if options.initial is not None:
         return _off_stiff_rows(_in_span(problem, _rows(problem, options.initial))), False
-    own = problem.start(options.seed)
+    own, internals.poll = None, run.poll
+    try:
+        own = problem.start(options.seed)
+    except Halt:  # which the next poll raises again, when there is an iterate to return
+        pass
+    finally:
+        internals.poll = None
     if own is None:
         return _random_start(problem, options.seed, 1), True
     return _in_span(problem, own), False

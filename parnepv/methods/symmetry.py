@@ -44,7 +44,7 @@ def is_symmetric(x: Iterate) -> bool | None:
     differences hides it.
     """
     layout, tangent, geometry = x.layout, x.tangent, x.tangent.geometry
-    noise = max(ROUND_OFF * x.level_scale, CLEAR * x.difference_error) / math.sqrt(layout.n)
+    noise = max(ROUND_OFF * x.level_scale / math.sqrt(layout.n), CLEAR * x.difference_error)
     E = x.inner_direction(tangent, 0, 2)
     AE = layout.image(x.hessian_response, E)
     tangent.project_residual(AE)

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.blocks import EPS, Block
+from ..linalg.blocks import EPS, Block, Operator, shifted
 from ..linalg.cg import Descent, truncated_cg
 from ..runtime.backend import logged
-from .iterate import Iterate
+from .iterate import ROUND_OFF, Iterate
 from .patience import Patience
 from .run import LEAST_MARGIN, Run
 from .state import State
@@ -39,6 +39,7 @@ BARELY_MEASURABLE = 10 * EPS  # along a curve, where quadrature is the worse of 
 LOOSEST = 0.1  # forcing term
 TIGHTEST, TIGHTEST_CORRECTION = 1e-8, 1e-3
 LAST_STEP = 10  # a solve that would end within this factor of the tolerance goes all the way
+FADING = 10  # times the residual; a greater shift would slow the last steps
 MAX_INNER = 1000
 # Down to this ‖R‖ / scale, the Newton equation is solved in single precision, if the problem
 # offers it. Beyond, the way may lead along directions whose curvature single precision loses.
@@ -123,6 +124,15 @@ def _measured_fall(
     return unit * (x.energy - y.energy) if clear else None
 
 
+def _regularized(x: Iterate) -> Operator:
+    """𝒥, and close to a solution with a shift that fades with the residual. In a null space, CG
+    would otherwise take round-off for curvature, and stride to the boundary."""
+    if x.error > SINGLE_SERVES * x.scale:
+        return x.hessian
+    shift = min(ROUND_OFF * x.level_scale, FADING * x.level_error)
+    return shifted(x.layout, x.hessian, x.tangent.geometry.metric, -x.sign * shift)
+
+
 @logged("Newton")
 def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Descent, float]:
     """A trial point, how CG reached it, and the fall in energy."""
@@ -134,7 +144,7 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
     with linear.layout.scratch(x.k) as (S,):
         descent = truncated_cg(
             linear.tangent,
-            linear.hessian,
+            _regularized(linear),
             x.gradient,
             S,
             run.preconditioning.in_turn(x),

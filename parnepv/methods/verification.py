@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..linalg import dense
 from ..linalg.blocks import EPS, Block, dagger
-from ..linalg.complement import Complement
+from ..linalg.complement import Complement, Lowest
 from ..linalg.eps import EigensolverError, has_options
 from ..linalg.single import EPS_SINGLE
 from ..runtime.backend import logged
@@ -88,14 +87,15 @@ def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
     x.layout.reclaim()
     checks = _Checks(run, x)
     verdict = checks.verdict
+    failed = False
     for name, check in (("gap", checks.gap), ("curvature", checks.curvature)):
         try:
             check()
         except EigensolverError as error:
-            verdict.failed = True
+            failed = True
             verdict.notes.append(f"The {name} could not be computed: {error}.")
-    if verdict.failed and verdict.stable:
-        verdict.stable = verdict.flat = None
+    if verdict.stable is None and (failed or checks.gap_is_open):  # each check stands alone
+        verdict.failed = True
     verdict.notes += on_decoupled_rows(x, checks.directions.next_level, checks.directions.part)
     return verdict, checks.directions
 
@@ -103,6 +103,7 @@ def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
 class _Checks:
     def __init__(self, run: Run, x: Iterate) -> None:
         self.run, self.x, self.verdict, self.directions = run, x, Verdict(), Directions()
+        self.gap_is_open = False
         self.definite = is_definite(run, x)
         self.massless = self.definite and all(_is_massless(part) for part in x.parts)
         if self.definite:
@@ -114,7 +115,7 @@ class _Checks:
             gap = min(_gap_in_spectrum(self.run, part, error.whole) for part in x.parts)
         else:
             gap = self._least_gap(error)
-        verdict.gap, verdict.wrong_end = gap, gap < -error.whole
+        verdict.gap, verdict.wrong_end = gap, bool(gap < -error.whole)
         if verdict.wrong_end:
             wanted = f"{x.k} {x.problem.which} eigenvalues"
             if x.geometry.parts:
@@ -124,6 +125,8 @@ class _Checks:
             verdict.notes.append(
                 "The gap is infinite: the pencil has no further finite eigenvalue."
             )
+        elif self.gap_is_open:
+            return
         elif gap <= error.whole and error.means_zero:
             verdict.notes.append(
                 "The gap is zero: k splits a repeated eigenvalue of H(V), which does not "
@@ -133,15 +136,28 @@ class _Checks:
             error.leaves_open("gap", verdict)
 
     def _least_gap(self, error: Error) -> float:
-        least = math.inf
-        for number in range(len(self.x.parts)):
-            if not _is_massless(self.x.parts[number]):
-                gap, level = self._gap_of_part(number, error)
-                if gap < least:
-                    least, self.directions.next_level, self.directions.part = gap, level, number
-        return least
+        """If it is only a bound, the verdict is told so."""
+        parts = [part.number for part in self.x.parts if not _is_massless(part)]
+        found = {number: self._gap_of_part(number, error) for number in parts}
+        if not found:
+            return math.inf
+        self.directions.part = min(found, key=lambda number: found[number].value)
+        least = found[self.directions.part]
+        self.directions.next_level = least.vector
+        if least.value >= -error.whole and not all(each.certain for each in found.values()):
+            self.gap_is_open = True
+            self.verdict.notes.append(
+                f"The gap could not be resolved: it is at most {least.value:.2e}, and may be "
+                "negative."
+            )
+        elif abs(least.value) > error.whole and not all(each.sharp for each in found.values()):
+            lower = "not negative, and " if least.value > 0 else ""
+            self.verdict.notes.append(
+                f"The gap could not be resolved: it is {lower}at most {least.value:.2e}."
+            )
+        return least.value
 
-    def _gap_of_part(self, number: int, error: Error) -> tuple[float, Block]:
+    def _gap_of_part(self, number: int, error: Error) -> Lowest:
         x = self.x
         last = x.parts[number].ritz[0][-1:]
 
@@ -153,8 +169,7 @@ class _Checks:
             H = part.oriented(part.evaluation.apply)
             return Complement(part.tangent, 1, H, candidates, error.floor, loosest)
 
-        value, level = self._lowest(outside, x.sign * last[0], error, "gap_")
-        return float(value - x.sign * last[0]), level
+        return self._lowest(outside, x.sign * last[0], error, "gap_")
 
     def curvature(self) -> None:
         x, verdict = self.x, self.verdict
@@ -168,7 +183,12 @@ class _Checks:
             space = tangent if at is x else at.tangent
             return Complement(space, x.k, at.oriented(at.hessian), candidates, error.floor)
 
-        theta, vector = self._lowest(outside, 0.0, error, "curvature_")
+        found = self._lowest(outside, 0.0, error, "curvature_")
+        theta, vector = found.value, found.vector
+        if theta >= -error.whole and not found.certain:
+            raise EigensolverError("CG ran out of iterations")
+        if theta > error.whole and not found.sharp:
+            raise EigensolverError("its eigensolver ran out of iterations")
         if x.has_single and self.directions.next_level is not None:
             x.layout.reclaim()
             transition = _transition(x, x.parts[self.directions.part], self.directions.next_level)
@@ -215,20 +235,22 @@ class _Checks:
 
     def _lowest(
         self, outside: Callable[[Iterate], Complement], level: float, error: Error, prefix: str
-    ) -> tuple[float, Block]:
-        """The lowest eigenvalue, with certainty of whether it is below ``level`` by its error.
+    ) -> Lowest:
+        """The lowest eigenvalue less ``level``, tested for being below zero by its error.
 
         Single precision decides only a value that is clear of the level by far more than its own.
         """
         x, seed, poll = self.x, self.run.options.seed, self.run.poll
         if x.has_single and not has_options(prefix):
             margin = SINGLE_MARGIN * x.scale
-            with suppress(EigensolverError):
-                value, vector = outside(x.in_single()).lowest(level + margin, prefix, seed, poll)
-                if abs(value - level) > 2 * margin:
-                    return value, x.layout.holding(vector.local)
+            found = outside(x.in_single()).lowest(level + margin, prefix, seed, poll)
+            if found.certain and found.sharp and abs(found.value - level) > 2 * margin:
+                vector = x.layout.holding(found.vector.local)
+                return replace(found, value=float(found.value - level), vector=vector)
+            del found
         margin = error.whole if error.means_zero else error.floor
-        return outside(x).lowest(level - margin, prefix, seed, poll)
+        found = outside(x).lowest(level - margin, prefix, seed, poll)
+        return replace(found, value=float(found.value - level))
 
 
 def _is_massless(x: Iterate) -> bool:

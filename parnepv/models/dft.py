@@ -63,4 +63,4 @@ class DFT(GridProblem):
 
 class _Evaluation(GridEvaluation):
     def details(self) -> dict[str, Any]:
-        return {"energy_parts": self.energy_parts(), "notes": self.problem.edge_notes(self.density)}
+        return {"energy_parts": self.energy_parts(), "notes": self.problem.mesh_notes(self.density)}

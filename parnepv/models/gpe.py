@@ -180,7 +180,7 @@ class _Evaluation(GridEvaluation):
         return {
             "chemical_potential": sum(parts.values()) + parts["interaction"],
             "energy_parts": parts,
-            "notes": self.problem.edge_notes(self.density),
+            "notes": self.problem.mesh_notes(self.density),
         }
 
 

@@ -27,6 +27,7 @@ from .terms.kinetic import AssembledKinetic
 from .terms.term import DensityTerm, Kinetic
 
 EDGE = 1e-5  # of the peak density, above which the boundary is felt
+ONE_CELL = 0.5  # of an orbital, for each dimension: a Gaussian's with a width of 0.8 cells
 
 
 def per_axis(name: str, values: Any, dimensions: int) -> list[Any]:
@@ -132,12 +133,21 @@ class GridProblem(DensityProblem):
             on_real_parts(levels.prolong),
         )
 
-    def edge_notes(self, density: Array) -> list[str]:
-        share = self.layout.max(density[self.grid.on_edge()]) / self.layout.max(density)
-        if share <= EDGE:
-            return list(self.notes)
-        warning = f"The density at the edge of the box is {share:.1e} of its peak: enlarge the box."
-        return [*self.notes, warning]
+    def mesh_notes(self, density: Array) -> list[str]:
+        """Of a state that the box or the mesh has shaped."""
+        notes, peak = list(self.notes), self.layout.max(density)
+        share = self.layout.max(density[self.grid.on_edge()]) / peak
+        if share > EDGE:
+            notes.append(
+                f"The density at the edge of the box is {share:.1e} of its peak: enlarge the box."
+            )
+        in_one_cell = peak / self.to_density
+        if in_one_cell > ONE_CELL ** len(self.grid.shape):
+            notes.append(
+                f"One cell holds {in_one_cell:.0%} of an orbital, so the energy is the mesh's and "
+                "not the model's: refine the grid, and if that does not help the state collapses."
+            )
+        return notes
 
 
 def _spacing_notes(grid: Grid, field: object) -> list[str]:

@@ -10,6 +10,8 @@ its roots, and SCF on that pencil is of second order.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ..evaluation import Evaluation
@@ -17,6 +19,8 @@ from ..linalg.blocks import Block
 from ..problem import Problem
 from ..runtime.parallel import Array, Comm, agreed
 from .uncertainty import Uncertainty
+
+STALLED = 1e-8  # a relative residual that is clearly more than round-off
 
 
 class RobustQuotient(Problem):
@@ -79,3 +83,22 @@ class _Evaluation(Evaluation):
 
     def rotation(self) -> Array:
         return np.array([[self.side]])
+
+    def details(self) -> dict[str, Any]:
+        model, v, notes = self.model, self.v, []
+        if rescaled := (np.flatnonzero(model.units != 1) + 1).tolist():
+            notes.append(
+                f"The spreads of the features {rescaled} are far from the others'. They were "
+                "rescaled for the fit, and the direction is given in their own units."
+            )
+        pull = model.H @ v
+        misfit = np.linalg.norm(pull * (self.f @ v) - (v @ pull) * self.f)
+        stalled = misfit > STALLED * np.linalg.norm(pull) * abs(self.g)
+        if model.fewest_rows <= len(v) and self.layout.max(np.array(float(stalled))):
+            notes.append(
+                f"A class has {model.fewest_rows} rows for {len(v)} features, so its mean seems "
+                "certain along some directions. The quotient has a kink there, at which the "
+                "residual need not vanish. The direction still classifies; for a converged fit, "
+                "use fewer features or more rows."
+            )
+        return {"notes": notes}

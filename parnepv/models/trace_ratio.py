@@ -29,6 +29,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, as_mpi, total
 from ..runtime.validation import number
 
+START_STEPS = 10  # at most; the pencil is not the problem, so that more would be wasted
 START_ACCURACY = 1e-3  # relative to the residual of noise
 
 
@@ -68,7 +69,17 @@ class TraceRatio(Problem):
         noise = pencil.orthonormalized(pencil.random(min(self.k + 2, self.n), seed))
         tol = START_ACCURACY * pencil.rough_norm(layout.image(A, noise))
         try:
-            pairs = lowest_pairs(pencil, A, pencil.jacobi, noise, self.k, tol=tol, prefix="start_")
+            pairs = lowest_pairs(
+                pencil,
+                A,
+                pencil.jacobi,
+                noise,
+                self.k,
+                tol=tol,
+                prefix="start_",
+                max_iter=START_STEPS,
+                poll=self.heed_limits,
+            )
         except EigensolverError:
             return None
         return pairs.vectors.local[:, : self.k]

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from ..linalg.blocks import EPS
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 
 RESAMPLES = 100
+OUTLYING = 100  # beyond the spreads of the paper's data sets, whose results so stay as they are
 
 
 class OverlapError(InputError):
@@ -31,6 +33,7 @@ class ClassModel:
     covariance: Array
     delta: float
     S: Array
+    rows: int
 
     @classmethod
     def bootstrap(cls, rows: Array, rng: np.random.Generator) -> ClassModel:
@@ -46,18 +49,49 @@ class ClassModel:
         average = covariance(counts.mean(axis=0), means.T @ means / RESAMPLES)
         samples = (covariance(w, np.outer(mu, mu)) for w, mu in zip(counts, means, strict=True))
         delta = max(float(np.linalg.norm(sample - average)) for sample in samples)
-        return cls(centre + means.mean(axis=0), average, delta, n * np.cov(means.T))
+        return cls(centre + means.mean(axis=0), average, delta, n * np.cov(means.T), m)
+
+
+def _units(X: Array, first: Array) -> Array:
+    """1, but for a feature whose spread is far from the median one, what brings it to that.
+
+    The uncertainty of a covariance is one number for all features, which such a one would decide.
+    """
+    centred = np.vstack([X[rows] - X[rows].mean(axis=0) for rows in (first, ~first)])
+    peaks = np.abs(centred).max(axis=0)
+    varies = peaks > 10 * EPS * np.abs(X).max(axis=0)
+    if not varies.any():
+        return np.ones(X.shape[1])
+    spreads = peaks[varies] * np.std(centred[:, varies] / peaks[varies], axis=0)
+    ratios = np.ones(X.shape[1])
+    ratios[varies] = spreads / np.sort(spreads)[(len(spreads) - 1) // 2]
+    return np.where((ratios > OUTLYING) | (ratios < 1 / OUTLYING), ratios, 1.0)
 
 
 class Uncertainty:
     """Minimise vᵀHv / g(v)² over g(v) = |vᵀd| − √(vᵀSₓv) − √(vᵀSᵧv) > 0."""
 
-    def __init__(self, x: ClassModel, y: ClassModel) -> None:
+    def __init__(self, x: ClassModel, y: ClassModel, units: Array) -> None:
+        """The models are of the features divided by ``units``."""
+        self.units, self.fewest_rows = units, min(x.rows, y.rows)
         self.d, self.midpoint, self.S = x.mean - y.mean, (x.mean + y.mean) / 2, (x.S, y.S)
         self.scatter = (x.covariance + y.covariance + x.covariance.T + y.covariance.T) / 2
         if x.delta + y.delta == 0:
             raise InputError("the features do not vary within either class")
         self.H = self.scatter + (x.delta + y.delta) * np.eye(len(self.d))
+
+    @classmethod
+    def of(cls, X: Array, first: Array, rng: np.random.Generator) -> Uncertainty:
+        """From rows of features, and which of them are of the first class."""
+        units = _units(X, first)
+        x, y = (ClassModel.bootstrap(X[rows] / units, rng) for rows in (first, ~first))
+        return cls(x, y, units)
+
+    def classifier(self, v: Array) -> tuple[Array, float]:
+        """The direction, of length 1, and the threshold in the features' own units."""
+        direction = v / self.units
+        length = np.linalg.norm(direction) if (self.units != 1).any() else 1.0
+        return direction / length, float(v @ self.midpoint / length)
 
     def classical(self) -> Array:
         """Fisher's direction (Σₓ + Σᵧ)⁺ d."""

@@ -103,20 +103,25 @@ def test_a_negative_gap_at_a_minimum_is_named():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("name", ["gap", "curvature"])
-def test_an_eigensolver_that_runs_out_is_no_pass(name):
-    options, key = PETSc.Options(), f"{name}_eps_max_it"
-    options[key] = 1
-    try:
-        result = solve(KohnSham3D(10, 8))
-    finally:
-        del options[key]
-    assert (result.reason, result.stable, getattr(result, name)) == (
-        "converged_unverified",
-        None,
-        None,
-    )
+def test_an_eigensolver_that_runs_out_leaves_the_other_check_standing():
+    def with_one_iteration(name):
+        options, key = PETSc.Options(), f"{name}_eps_max_it"
+        options[key] = 1
+        try:
+            return solve(KohnSham3D(10, 8))
+        finally:
+            del options[key]
+
+    whole, result = solve(KohnSham3D(10, 8)), with_one_iteration("curvature")
+    assert (result.reason, result.stable, result.curvature) == ("converged_unverified", None, None)
+    assert result.gap == pytest.approx(whole.gap)
     assert any("ran out of iterations" in note for note in result.notes)
+    result = with_one_iteration("gap")
+    assert (result.reason, result.stable) == ("converged", True)
+    assert result.gap > whole.gap
+    assert result.notes == [
+        f"The gap could not be resolved: it is not negative, and at most {result.gap:.2e}."
+    ]
 
 
 @pytest.mark.parametrize("n, k", [(1000, 1), (20_000, 1), (60_000, 2)])

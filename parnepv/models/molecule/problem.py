@@ -202,10 +202,15 @@ class Molecule(DensityProblem):
         density = self._sources("density").field()
         density *= self.to_density / self.layout.sum(density.sum())
         potential = self.potentials(np.outer(self.counts, density))[0][0]
+
+        def H(X: Block, Y: Block) -> None:
+            self.heed_limits()
+            self.apply(potential, X, Y)
+
         rows = orbitals.lowest_combinations(
             self._single,
             self._atomic_orbitals(self.positions),
-            lambda X, Y: self.apply(potential, X, Y),
+            H,
             self.counts[0],
             seed,
         )
