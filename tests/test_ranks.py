@@ -17,9 +17,18 @@ PYTEST = [
 ]
 
 
+# In groups, each of which stays well within the time limit.
+GROUPS = {
+    "mass": ["tests/methods/test_mass.py"],
+    "complex": ["tests/methods/test_complex_and_parts.py", "tests/models/test_rotation.py"],
+}
+GROUPS["others"] = [f"--ignore={path}" for paths in GROUPS.values() for path in paths]
+
+
+@pytest.mark.parametrize("group", GROUPS)
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_marked_tests(ranks):
-    done = python(*PYTEST, ranks=ranks, cwd=ROOT, limit=280)
+def test_marked_tests(ranks, group):
+    done = python(*PYTEST, *GROUPS[group], ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 

@@ -26,10 +26,11 @@ def best_step(
     response: Callable[[Block, Block, float], None],
     scale: float,
     size: float,
+    good: float = GOOD,
 ) -> tuple[float, float]:
     """The step with the least error on a direction of noise, and that error.
 
-    ``size`` is that of the eigenvalues, beside which the error counts.
+    ``size`` is that of the eigenvalues, beside which an error of ``good`` ends the search.
     """
     geometry, layout = tangent.geometry, tangent.geometry.layout
     E = tangent.random(columns, 0, 17)
@@ -49,7 +50,7 @@ def best_step(
         axpy(change, -1.0, estimate(rung + 1))
         return max(geometry.norm(change), EPS * scale / (DEFAULT_STEP * RATIO**rung) / RATIO)
 
-    best, enough = 0, GOOD * (size + geometry.norm(estimate(0)))
+    best, enough = 0, good * (size + geometry.norm(estimate(0)))
     for way in (1, -1):
         while error(best) > enough and best + way in RUNGS and error(best + way) < error(best):
             best += way

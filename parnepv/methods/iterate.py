@@ -400,11 +400,15 @@ class Iterate:
         """Of ``hessian`` on a direction of length 1. Asking for it also chooses the step anew."""
         if not self.differenced_terms:
             return 0.0
+        return self.choose_step(differences.GOOD)
+
+    def choose_step(self, good: float) -> float:
+        """Search until the relative error is so good, or is the least; and return the error."""
         size = float(np.linalg.norm(self.levels))
-        self.difference_step, error = differences.best_step(
-            self.tangent, self.k, self.hessian_response, self.level_scale, size
+        self.difference_step, self.difference_error = differences.best_step(
+            self.tangent, self.k, self.hessian_response, self.level_scale, size, good
         )
-        return error
+        return self.difference_error
 
     def response(self, E: Block, Y: Block, step: float | None = None) -> None:
         """Y = L_H(V, E) V − L_G(V, E) V Λ, by central differences where it is not given."""

@@ -129,8 +129,8 @@ class _Checks:
             return
         elif gap <= error.whole and error.means_zero:
             verdict.notes.append(
-                "The gap is zero: k splits a repeated eigenvalue of H(V), which does not "
-                "determine V."
+                f"The gap is zero, to within {error.whole:.0e}: k splits a repeated eigenvalue of "
+                "H(V), which does not determine V."
             )
         elif gap <= error.whole:
             error.leaves_open("gap", verdict)
@@ -184,6 +184,9 @@ class _Checks:
             return Complement(space, x.k, at.oriented(at.hessian), candidates, error.floor)
 
         found = self._lowest(outside, 0.0, error, "curvature_")
+        if abs(found.value) <= error.whole and x.differenced_terms:  # which may be their fault
+            error = Error.at(x, DIFFERENCE_EFFECT * x.choose_step(good=0.0), unit)
+            found = self._lowest(outside, 0.0, error, "curvature_")
         theta, vector = found.value, found.vector
         if theta >= -error.whole and not found.certain:
             raise EigensolverError("CG ran out of iterations")
@@ -207,7 +210,10 @@ class _Checks:
                 f"The curvature is negative: V is a saddle point, not a {optimum}."
             )
         elif verdict.flat:
-            verdict.notes.append(f"The curvature is zero: this {optimum} is flat, one of a family.")
+            verdict.notes.append(
+                f"The curvature is zero, to within {error.whole:.0e}: this {optimum} is flat, one "
+                "of a family."
+            )
         if verdict.stable and verdict.wrong_end:
             verdict.notes.append(
                 f"V is a {optimum} all the same, but not one that plain SCF can reach."
