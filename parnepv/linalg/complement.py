@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import dense
-from .blocks import Block, Operator, add_product, shifted
+from .blocks import Block, Operator, add_product
 from .definite import solve_for_noise
 from .eps import Eigenpairs, option
 from .geometry import Tangent
 from .mode import lowest_mode
+from .operators import shifted
 from .rayleigh import lowest_by_descent
 
 MAX_ITER = 3000

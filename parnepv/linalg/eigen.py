@@ -14,10 +14,11 @@ import numpy as np
 from ..runtime.backend import SLEPc
 from ..runtime.parallel import agreed
 from . import dense, doubling
-from .blocks import Block, Layout, Operator, add_scaled_columns, negated, shifted, symmetric
+from .blocks import Block, Layout, Operator, add_scaled_columns, symmetric
 from .definite import solve_for_noise
 from .eps import ANYTHING, GRACE, Eigenpairs, EigensolverError, create, on_columns, solve_for
 from .geometry import Geometry, Tangent
+from .operators import negated, shifted
 from .shell import Shells
 
 RETRIES = 3

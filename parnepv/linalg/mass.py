@@ -14,11 +14,12 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, agreed
 from . import dense
-from .blocks import Block, Layout, dagger, with_diagonal
+from .blocks import Block, Layout, dagger
 from .cg import truncated_cg
 from .definite import definiteness
 from .geometry import Tangent, WeightedGeometry
 from .matrices import SYMMETRIC, Mat, asymmetry, diagonal_by_row, multiply
+from .operators import with_diagonal
 
 TEST_STEPS = 2000
 QUICK = 500  # iterations of that test; if it takes more, M⁻¹ costs too much to apply at each step

@@ -13,9 +13,10 @@ import numpy as np
 
 from ..runtime.parallel import Array, total
 from . import dense, matrices
-from .blocks import EPS, Layout, Operator, identity
+from .blocks import EPS, Layout, Operator
 from .geometry import Geometry, WeightedGeometry
 from .matrices import Mat
+from .operators import identity
 
 STIFF = 1e6  # above the spread of a graded mesh, and below any penalty that is accurate
 TYPICAL = 0.1  # the quantile of the rows that counts as typical: most may be on the boundary

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..linalg import rows
-from ..linalg.blocks import Block, axpy, with_diagonal
+from ..linalg.blocks import Block, axpy
 from ..linalg.definite import ZERO, definiteness
 from ..linalg.matrices import diagonal_by_row
+from ..linalg.operators import with_diagonal
 from ..runtime.parallel import Array, total
 from .counting import evaluate
 from .iterate import ROUND_OFF, Iterate

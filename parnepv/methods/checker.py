@@ -139,7 +139,7 @@ class _Probe:
     def _further_tests(self) -> Iterator[Callable[[], list[Finding]]]:
         x = self.x
         yield lambda: [self._independence()]
-        if x.given_terms:
+        if x.responding.given:
             yield lambda: [self._derivative()]
         if x.has_adjoint:
             yield lambda: [self._adjoint()]
@@ -223,10 +223,10 @@ class _Probe:
         x, norm, errors = self.x, self.geometry.rough_norm, []
         E, given = x.inner_direction(x.constraint, self.seed, 8, 0), self.layout.block(x.k)
         given.local[:] = 0.0
-        x.add_derivatives(x.given_terms, E, given)
+        x.responding.add_derivatives(x.responding.given, E, given)
         for step in STEPS:
             estimate = self.layout.block(x.k)
-            x.difference(x.given_terms, E, estimate, step)
+            x.responding.difference(x.responding.given, E, estimate, step)
             size = norm(estimate) + NOISE / step * x.scale / self.geometry.amplification
             axpy(estimate, -1.0, given)
             errors.append(norm(estimate) / (size or 1.0))
@@ -242,7 +242,7 @@ class _Probe:
         Z.local[:] *= x.inner_rows
         forward, backward = layout.image(x.linearized, E), layout.image(x.linearized_adjoint, Z)
         mismatch = abs(layout.dot(Z, forward) - layout.dot(E, backward)) * math.sqrt(layout.n)
-        noise = NOISE_DIFFERENCED if x.differenced_terms else NOISE_GIVEN
+        noise = NOISE_DIFFERENCED if x.responding.differenced else NOISE_GIVEN
         size = self.geometry.rough_norm(layout.image(x.response, E)) + noise * x.scale
         complaint = "the adjoint does not satisfy ⟨W, L_H(V, E) V⟩ = ⟨adjoint(W), E⟩"
         return Finding("adjoint", mismatch / (size or 1.0), ADJOINT, complaint)

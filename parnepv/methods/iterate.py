@@ -25,11 +25,11 @@ from ..linalg.blocks import (
     add_scaled_columns,
     axpy,
     dagger,
-    negated,
     symmetric,
 )
 from ..linalg.geometry import Geometry, Tangent, row_squares
 from ..linalg.matrices import Mat
+from ..linalg.operators import negated
 from ..linalg.single import SingleLayout
 from ..problem import Problem
 from ..runtime.backend import logged
@@ -37,6 +37,7 @@ from ..runtime.errors import NotFiniteError
 from ..runtime.parallel import Array, agreed, largest
 from . import differences
 from .counting import Counted, evaluate
+from .response import Response, Term
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 """A preconditioner, which also takes a shift for each column."""
@@ -54,23 +55,6 @@ class Neighbourhood:
     """What iterates share while short steps join them: one preconditioner will do for all."""
 
     travelled: float = 0.0
-
-
-@dataclass(frozen=True)
-class Term:
-    """A matrix in R that depends on V: its methods in an evaluation, and its right factor."""
-
-    apply: str
-    derivative: str
-    adjoint: str
-    factor: Array | None = None
-
-    def add(self, Y: Block, weight: float, X: Block) -> None:
-        """Y += weight × X × factor."""
-        if self.factor is None:
-            axpy(Y, weight, X)
-        else:
-            add_product(Y, X, weight * self.factor)
 
 
 class Iterate:
@@ -383,13 +367,8 @@ class Iterate:
         return [Term("apply", "derivative", "adjoint")]
 
     @property
-    def given_terms(self) -> list[Term]:
-        """Those whose derivatives the problem gives."""
-        return [term for term in self.terms if self.evaluation.offers(term.derivative)]
-
-    @property
-    def differenced_terms(self) -> list[Term]:
-        return [term for term in self.terms if not self.evaluation.offers(term.derivative)]
+    def responding(self) -> Response:
+        return Response(self.problem, self.geometry, self.evaluation, self.V, self.terms)
 
     @property
     def has_adjoint(self) -> bool:
@@ -398,7 +377,7 @@ class Iterate:
     @cached_property
     def difference_error(self) -> float:
         """Of ``hessian`` on a direction of length 1. Asking for it also chooses the step anew."""
-        if not self.differenced_terms:
+        if not self.responding.differenced:
             return 0.0
         return self.choose_step(differences.GOOD)
 
@@ -412,35 +391,10 @@ class Iterate:
 
     def response(self, E: Block, Y: Block, step: float | None = None) -> None:
         """Y = L_H(V, E) V − L_G(V, E) V Λ, by central differences where it is not given."""
-        given, differenced = self.given_terms, self.differenced_terms
-        if differenced:
-            if step is None and self.difference_step is None:
-                _ = self.difference_error
-            self.difference(differenced, E, Y, step or self.difference_step or 0.0)
-        else:  # H's term comes first, and has no factor
-            self.evaluation.derivative(E, Y)
-            given = given[1:]
-        self.add_derivatives(given, E, Y)
-
-    def add_derivatives(self, terms: list[Term], E: Block, Y: Block) -> None:
-        for term in terms:
-            with self.layout.scratch(self.k) as (W,):
-                getattr(self.evaluation, term.derivative)(E, W)
-                term.add(Y, 1.0, W)
-
-    def difference(self, terms: list[Term], E: Block, Y: Block, step: float) -> None:
-        """These terms' response by a central difference, with a step relative to V's length."""
-        h = step * math.sqrt(self.k) / (self.geometry.length(E) or 1.0)
-        Y.local[:] = 0.0
-        with self.layout.scratch(self.k, 2) as (shifted, W):
-            for t in (h, -h):
-                shifted.local[:] = self.V.local
-                axpy(shifted, t, E)
-                evaluation = evaluate(self.problem, shifted)
-                for term in terms:
-                    getattr(evaluation, term.apply)(self.V, W)
-                    term.add(Y, 0.5 / t, W)
-        self.layout.collect()
+        responding = self.responding
+        if responding.differenced and step is None and self.difference_step is None:
+            self.choose_step(differences.GOOD)
+        responding.apply(E, Y, step or self.difference_step or differences.DEFAULT_STEP)
 
     @logged("Jacobian")
     def linearized(self, E: Block, Y: Block) -> None:

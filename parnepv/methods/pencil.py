@@ -30,7 +30,8 @@ from ..linalg.geometry import Geometry, Tangent, WeightedGeometry, row_squares
 from ..linalg.matrices import Mat, diagonal_by_row
 from ..runtime.parallel import Array, agreed
 from .counting import Counted, evaluate
-from .iterate import Iterate, Term
+from .iterate import Iterate
+from .response import Term
 
 NUDGE = 1e-3  # the change in V that shows whether G depends on it
 UNCHANGED = 100 * EPS  # of a row of G V, which an assembly in another order may leave

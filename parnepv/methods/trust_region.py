@@ -13,8 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.blocks import EPS, Block, Operator, shifted
+from ..linalg.blocks import EPS, Block, Operator
 from ..linalg.cg import Descent, truncated_cg
+from ..linalg.operators import shifted
 from ..runtime.backend import logged
 from .iterate import ROUND_OFF, Iterate
 from .patience import Patience

@@ -184,7 +184,7 @@ class _Checks:
             return Complement(space, x.k, at.oriented(at.hessian), candidates, error.floor)
 
         found = self._lowest(outside, 0.0, error, "curvature_")
-        if abs(found.value) <= error.whole and x.differenced_terms:  # which may be their fault
+        if abs(found.value) <= error.whole and x.responding.differenced:  # which may be their fault
             error = Error.at(x, DIFFERENCE_EFFECT * x.choose_step(good=0.0), unit)
             found = self._lowest(outside, 0.0, error, "curvature_")
         theta, vector = found.value, found.vector

@@ -15,7 +15,8 @@ from ..grids.preconditioners import Preconditioner, Preconditioners
 from ..grids.separable import Separable, fit
 from ..io.arrays import is_path, open_field, read_field, real_array
 from ..io.cube import CubeFile
-from ..linalg.blocks import Block, Operator, on_real_parts
+from ..linalg.blocks import Block, Operator
+from ..linalg.operators import on_real_parts
 from ..problem import Problem
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, as_mpi, together

@@ -17,12 +17,13 @@ import numpy as np
 
 from ..evaluation import Evaluation
 from ..io.arrays import MatrixSource, read_rows
-from ..linalg.blocks import Block, add_product, axpy, local_dot, negated
+from ..linalg.blocks import Block, add_product, axpy, local_dot
 from ..linalg.definite import is_definite
 from ..linalg.eigen import lowest_pairs
 from ..linalg.eps import EigensolverError
 from ..linalg.geometry import WeightedGeometry
 from ..linalg.matrices import Mat, diagonal, from_rows, multiply, require_symmetric
+from ..linalg.operators import negated
 from ..problem import Problem
 from ..runtime.backend import PETSc
 from ..runtime.errors import InputError
