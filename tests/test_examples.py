@@ -12,6 +12,7 @@ from parnepv.models import GrossPitaevskii
 EXAMPLES = ROOT / "docs/examples"
 
 
+@pytest.mark.long
 def test_the_l_shaped_condensate_needs_no_more_iterations_on_a_finer_mesh():
     pytest.importorskip("skfem")
     inner = []

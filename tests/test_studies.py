@@ -27,6 +27,7 @@ def test_a_gmres_iteration_makes_at_most_four_whatever_the_basis():
     assert 200 <= comm.counts["reductions"] <= 402
 
 
+@pytest.mark.long
 def test_the_quick_reproduction(tmp_path):
     done = finish([str(ROOT / "scripts/reproduce"), "--quick", "--out", str(tmp_path)], limit=250)
     assert done.returncode == 0, done.stderr

@@ -40,6 +40,7 @@ def squares(V):
     return (np.abs(V) ** 2).sum(axis=1)
 
 
+@pytest.mark.long
 def test_a_family_over_all_combinations():
     failures = []
     for seed in range(200):
@@ -126,10 +127,15 @@ def ring(n, dtype, parts, has_mass):
     return Problem.from_function(listed(H), n, k, dtype=dtype, mass=M, **functions), H, M, counts
 
 
-@ranks
 @every_method
 @pytest.mark.parametrize(
-    "kind", [(complex, False, False), (float, True, False), (complex, True, True)], ids=str
+    "kind",
+    [
+        (complex, False, False),
+        (float, True, False),
+        pytest.param((complex, True, True), marks=ranks),
+    ],
+    ids=str,
 )
 def test_every_method_on_slepc(kind, options):
     problem, H, M, counts = ring(420, *kind)
@@ -242,7 +248,6 @@ def test_checkpoints_and_results_are_complex(options, folder):
             solve(other, checkpoint=folder)
 
 
-@ranks
 def test_two_equal_components_are_one_condensate_twice():
     one = solve(mixture([[100, 0], [0, 0]], shares=(1.0, 1.0)))  # beside a free particle
     free = solve(mixture([[0, 0], [0, 0]])).energy / 2
@@ -251,7 +256,6 @@ def test_two_equal_components_are_one_condensate_twice():
     assert (two.stable, two.flat) == (True, False)
 
 
-@ranks
 @pytest.mark.parametrize("shares", [(1.0, 1.0), (1.7, 0.3)])
 def test_immiscible_components_that_start_mixed_separate(shares):
     mixed = solve(mixture([[50, 40], [40, 50]], shares))

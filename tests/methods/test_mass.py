@@ -87,6 +87,7 @@ def test_gap_curvature_residual_and_tolerance_are_the_transformed_problems(n):
         assert rough.residual == pytest.approx(norm, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_family_with_ill_conditioned_masses_and_scaled_rows():
     failures = []
     for seed in range(200):
@@ -108,11 +109,12 @@ def test_a_family_with_ill_conditioned_masses_and_scaled_rows():
     assert len(failures) <= 2, failures
 
 
-@ranks
 @methods
 @both_ways
 @pytest.mark.parametrize("n", [50, 600])
-@pytest.mark.parametrize("how", [1e12, 1e30, (1.0, 0.0), (1e8, 1.0)], ids=str)
+@pytest.mark.parametrize(
+    "how", [1e12, pytest.param(1e30, marks=ranks), (1.0, 0.0), (1e8, 1.0)], ids=str
+)
 def test_fixed_ends_however_they_are_imposed(how, n, keyword, method):
     (K, M), exact = held(n, how), held_eigenvalues(n)
     result = solve(Problem.from_function(K, n, 3, **{keyword: M}), method=method)
@@ -182,9 +184,8 @@ def test_a_beam_in_any_units(units, elements, keyword):
     assert len(result.history) < 20
 
 
-@ranks
 @both_ways
-@pytest.mark.parametrize("n", [100, 500])
+@pytest.mark.parametrize("n", [pytest.param(100, marks=ranks), 500])
 def test_a_condensate_has_no_node(n, keyword):
     cloud = Cloud(n, 1000.0)
     problem = Problem.from_function(cloud.H, n, 1, energy=cloud.energy, **{keyword: cloud.M})

@@ -73,6 +73,7 @@ def test_splits_do_not_depend_on_the_ranks():
 
 
 @pytest.mark.parametrize("name", RLDA)
+@pytest.mark.long
 def test_the_papers_accuracy(name, data):
     table, gains = read_table(data / f"{name}.csv"), []
     for percent, (robust, _) in RLDA[name].items():

@@ -18,6 +18,7 @@ def test_one_vortex(tmp_path):
     assert len(cli_json(*flags, "--initial", tmp_path, "--no-verify")["history"]) <= 1
 
 
+@pytest.mark.long
 def test_a_vortex_lattice():
     """This seed starts with five vortices. The benchmark tries eight starts."""
     problem = GrossPitaevskii(2, 160, 22, 500, rotation=0.5)

@@ -32,6 +32,7 @@ def test_normal_accuracy(data, name):
 
 
 @pytest.mark.parametrize("name", PLANE_WAVES)
+@pytest.mark.long
 def test_high_accuracy(data, name):
     result, (energy, _, forces) = (
         solved(data, name, accuracy="high", forces=True),

@@ -17,6 +17,7 @@ COARSE = {"spacing": 0.5, "vacuum": 5.0}
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.long
 def test_triplet_oxygen_against_plane_waves(data, ranks, tmp_path):
     flags = "--spin", 2, "--pseudo", data / "pseudo/pseudodojo", "--cube", tmp_path
     result = cli_json("molecule", data / "molecules/O2.xyz", *flags, ranks=ranks)
