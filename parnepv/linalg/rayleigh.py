@@ -19,6 +19,7 @@ from .settling import Settling
 
 # A combination of the three with a smaller squared norm is mostly round-off, by the item size.
 DEPENDENT = {4: 1e-4, 8: 1e-9}
+NOISY, MOST_DEPENDENT = 10, 1e-2  # and so is one below so many times A's relative noise
 SHIFTS = 30  # tries, each four times further, to get below the Ritz values
 
 
@@ -48,10 +49,13 @@ def lowest_by_descent(
         for trio in trios:
             trio[2].local[:] = 0.0
         theta, understated, settling = layout.dot(X, AX), 1.0, Settling()
-        for iteration in range(max_iter):
+        converged, iterations = False, 0
+        while iterations < max_iter:
+            iterations += 1
             poll()
             if settling.has_settled(theta, rtol):
-                return Eigenpairs(np.array([theta]), X, iteration)
+                converged = True
+                break
             residual = AW  # which is free until W is known
             residual.local[:] = AX.local
             axpy(residual, -theta, MX)
@@ -60,23 +64,27 @@ def lowest_by_descent(
             if understated * rough <= tol:
                 norm = rough if metric is None else geometry.norm(residual)
                 if norm <= tol:
-                    return Eigenpairs(np.array([theta]), X, iteration)
+                    converged = True
+                    break
                 understated = norm / rough
             K(residual, W)
             A(W, AW)
             if metric is not None:
                 metric(W, MW)
-            lower = _best_combination(layout, trios, abs(theta) + atol)
+            lower = _best_combination(layout, trios, abs(theta) + atol, atol)
             if lower is None:
                 break
             theta, weights = lower
             for trio in trios:
                 _combine(weights, *trio)
-    return Eigenpairs(np.array([theta]), X, max_iter, converged=False)
+        if metric is not None:  # the images have gathered noise, which can lower θ
+            A(X, AX)
+            theta = layout.dot(X, AX) / (geometry.length(X) or 1.0) ** 2
+    return Eigenpairs(np.array([theta]), X, iterations, converged)
 
 
 def _best_combination(
-    layout: Layout, trios: list[list[Block]], size: float
+    layout: Layout, trios: list[list[Block]], size: float, noise: float
 ) -> tuple[float, Array] | None:
     """The lowest Ritz pair, or None if the quotient has no lower bound."""
     under_metric = trios[2] if len(trios) > 2 else trios[0]
@@ -87,7 +95,7 @@ def _best_combination(
         for i, j in pairs:
             products[i, j] += vectors[i][piece].dot(images[j][piece])
     M, A = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
-    dependent = DEPENDENT[vectors[0].itemsize]
+    dependent = max(DEPENDENT[vectors[0].itemsize], min(NOISY * noise / size, MOST_DEPENDENT))
     return agreed(layout.comm, lambda: _lowest_of_three(A, M, size, dependent))
 
 
