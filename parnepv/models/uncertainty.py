@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -33,7 +34,7 @@ class ClassModel:
     covariance: Array
     delta: float
     S: Array
-    rows: int
+    rows: float = math.inf
 
     @classmethod
     def bootstrap(cls, rows: Array, rng: np.random.Generator) -> ClassModel:
@@ -71,9 +72,10 @@ def _units(X: Array, first: Array) -> Array:
 class Uncertainty:
     """Minimise vᵀHv / g(v)² over g(v) = |vᵀd| − √(vᵀSₓv) − √(vᵀSᵧv) > 0."""
 
-    def __init__(self, x: ClassModel, y: ClassModel, units: Array) -> None:
+    def __init__(self, x: ClassModel, y: ClassModel, units: Array | None = None) -> None:
         """The models are of the features divided by ``units``."""
-        self.units, self.fewest_rows = units, min(x.rows, y.rows)
+        self.units = np.ones(len(x.mean)) if units is None else units
+        self.fewest_rows = min(x.rows, y.rows)
         self.d, self.midpoint, self.S = x.mean - y.mean, (x.mean + y.mean) / 2, (x.S, y.S)
         self.scatter = (x.covariance + y.covariance + x.covariance.T + y.covariance.T) / 2
         if x.delta + y.delta == 0:
