@@ -42,6 +42,7 @@ TIGHTEST, TIGHTEST_CORRECTION = 1e-8, 1e-3
 LAST_STEP = 10  # a solve that would end within this factor of the tolerance goes all the way
 FADING = 10  # times the residual; a greater shift would slow the last steps
 MOST_SHIFT = 1e-3  # of the eigenvalues, unless they are zero
+NOT_ZERO = 100 * EPS  # of the scale
 MAX_INNER = 1000
 # Down to this ‖R‖ / scale, the Newton equation is solved in single precision, if the problem
 # offers it. Beyond, the way may lead along directions whose curvature single precision loses.
@@ -133,7 +134,7 @@ def _regularized(x: Iterate) -> Operator:
         return x.hessian
     shift = min(ROUND_OFF * x.level_scale, FADING * x.level_error)
     size = float(np.abs(x.levels).max())
-    if size > MOST_SHIFT * shift:  # in a stiff problem, round-off is not small beside the levels
+    if size > NOT_ZERO * x.level_scale:  # in a stiff problem, round-off is not small beside them
         shift = min(shift, MOST_SHIFT * size)
     return shifted(x.layout, x.hessian, x.tangent.geometry.metric, -x.sign * shift)
 
