@@ -26,7 +26,7 @@ GROUPS["others"] = [f"--ignore={path}" for paths in GROUPS.values() for path in 
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.long), 3])
 def test_marked_tests(ranks, group):
     done = python(*PYTEST, *GROUPS[group], ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr
