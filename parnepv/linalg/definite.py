@@ -23,7 +23,6 @@ from .matrices import Mat, diagonal, multiply
 EARLY = 6  # iterations, too few to have amplified a mode that the noise happens to lack
 CERTAIN = 1e-7  # the residual at which no doubt is left, whatever n
 ZERO = 1e-14  # an eigenvalue relative to the weights that round-off can explain
-PRECONDITIONER_STEPS = 15
 SINGLE_ROUND_OFF = 1e-6  # which a preconditioner may have
 
 
@@ -86,12 +85,11 @@ def is_definite(layout: Layout, A: Mat, steps: int = 2000) -> bool:
 
 
 def is_positive_preconditioner(
-    space: Tangent, K: Operator, columns: int, seed: int, poll: Callable[[], None]
+    space: Tangent, K: Operator, columns: int, steps: int, seed: int, poll: Callable[[], None]
 ) -> bool:
     """An inverse of an indefinite operator would let CG converge without meeting its negative
     curvature. Those modes are the largest of the inverse, and so a few steps find them."""
     residuals = Tangent(space.geometry.dual(), space.MV, space.V)
-    steps = PRECONDITIONER_STEPS
     R, found = solve_for_noise(residuals, K, columns, max_iter=steps, seed=seed, poll=poll)
     if not found.on_boundary:
         return True

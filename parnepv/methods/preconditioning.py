@@ -15,6 +15,8 @@ from .default_preconditioner import Default
 from .iterate import Iterate, Neighbourhood, Shifted
 
 USES = 50  # after so many, building the problem's anew costs little beside them
+TEST_STEPS = 15  # of CG on a preconditioner
+VOUCHED_STEPS = 3  # which still catch the inverse of an indefinite operator, at no cost to speak of
 ATTEMPTS = 5  # the problem's two, and then defaults that are each shifted ten times further
 
 
@@ -60,10 +62,13 @@ class Preconditioning:
 
         A problem that states its ``energy_scale`` vouches for what only whole blocks could test.
         """
+        vouched = x.problem.energy_scale is not None and x.own_preconditioners
+        steps = VOUCHED_STEPS if vouched else TEST_STEPS
 
         def passes(at: Iterate, columns: int, candidates: Iterator[Operator]) -> bool:
             tests = (
-                is_positive_preconditioner(at.tangent, K, columns, seed, poll) for K in candidates
+                is_positive_preconditioner(at.tangent, K, columns, steps, seed, poll)
+                for K in candidates
             )
             return any(tests)
 
