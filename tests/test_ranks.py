@@ -3,6 +3,7 @@
 import pytest
 from processes import ROOT, python
 
+LONG = pytest.mark.long  # MPICH spins while it waits, and so is slow with more ranks than cores
 PYTEST = [
     "-m",
     "pytest",
@@ -26,14 +27,14 @@ GROUPS["others"] = [f"--ignore={path}" for paths in GROUPS.values() for path in 
 
 
 @pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=pytest.mark.long), 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=LONG)])
 def test_marked_tests(ranks, group):
     done = python(*PYTEST, *GROUPS[group], ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [7, 8, 12])
+@pytest.mark.parametrize("ranks", [7, pytest.param(8, marks=LONG), pytest.param(12, marks=LONG)])
 def test_more_ranks_than_planes(ranks):
     done = python(*PYTEST, "tests/grids/test_many_ranks.py", ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr
