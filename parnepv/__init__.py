@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .methods.checker import check
     from .output.fields import plot_density, write_cubes
     from .problem import Problem
+    from .pyscf_adapter import solve_pyscf
     from .result import Reason, Result, Step
     from .solver import solve
 
@@ -38,6 +39,7 @@ __all__ = [
     "check",
     "plot_density",
     "solve",
+    "solve_pyscf",
     "write_cubes",
 ]
 
@@ -53,6 +55,7 @@ _HOMES = {
     "check": "methods.checker",
     "plot_density": "output.fields",
     "solve": "solver",
+    "solve_pyscf": "pyscf_adapter",
     "write_cubes": "output.fields",
 }
 

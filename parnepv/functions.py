@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .evaluation import Evaluation
-from .io.arrays import problem_array, real_array
+from .io.arrays import real_array
 from .linalg.blocks import Block, Layout
-from .linalg.matrices import Mat, from_rows
+from .linalg.matrices import Mat
 from .runtime.errors import InputError
 from .runtime.parallel import Array, together
+from .whole import Applied, as_evaluation, checked
 
 COMPLEX_STEP = 1e-40
 IMAGINARY = 1e-10  # the share of an energy that round-off may leave imaginary
@@ -26,10 +28,12 @@ class Functions:
         self.given = {name: value for name, value in optional.items() if value is not None}
         self.is_complex = False
         self.parts: tuple[int, ...] | None = None  # if the functions take and return lists
+        self._constants: dict[str, list[Evaluation]] = {}
         for name, function in self.given.items():
             by_complex_step = name.startswith("derivative") and _is_complex_step(function)
             if not callable(function) and not by_complex_step:
-                raise InputError(f"{name} must be a function, not {function!r}")
+                kinds = "a function or a LinearOperator" if name == "precondition" else "a function"
+                raise InputError(f"{name} must be {kinds}, not {function!r}")
             if name.endswith("_G") and G is None:
                 raise InputError(f"{name} is given without G")
         self.given |= {"H": H} if G is None else {"H": H, "G": G}
@@ -40,7 +44,7 @@ class Functions:
         if parts is not None and "G" in given:
             raise InputError("a problem with parts takes no G; it may have a mass matrix")
         for name, suffix in (("H", ""), ("G", "_G")):
-            if name in given and not callable(given[name]):
+            if name in given and not _is_function(given[name]):
                 for optional in ("derivative", "adjoint"):
                     given[optional + suffix] = lambda V, E: self.argument(0 * self._joined("E", E))
             elif _is_complex_step(given.get("derivative" + suffix)):
@@ -50,8 +54,11 @@ class Functions:
 
     def argument(self, X: Array) -> Any:
         """A copy of a whole block, as the functions take it."""
+        return X.copy() if self.parts is None else self._split(X)
+
+    def _split(self, X: Array) -> Any:
         if self.parts is None:
-            return X.copy()
+            return X
         return [part.copy() for part in np.hsplit(X, np.cumsum(self.parts)[:-1])]
 
     def _listed(self, name: str, value: Any) -> list[tuple[str, Any]]:
@@ -70,33 +77,35 @@ class Functions:
     def _joined(self, name: str, value: Any) -> Array:
         return np.hstack([part for _, part in self._listed(name, value)])
 
-    def _checked(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
-        """The user's value as a finite array or CSR matrix of the given shape."""
-        array = problem_array(name, value, self.is_complex)
-        if array.shape != shape:
-            raise InputError(f"{name} has shape {array.shape}, where {shape} is expected")
-        return array
-
-    def matrices(self, name: str, layout: Layout, V: Array) -> list[_Rows]:
-        """This rank's rows of H or G at V, for each part. Collective."""
-        source, shape = self.given[name], (layout.n, layout.n)
+    def matrices(self, name: str, layout: Layout, V: Array) -> list[Evaluation]:
+        """H or G at V, for each part. A constant one is converted once. Collective."""
+        if name in self._constants:
+            return self._constants[name]
+        source = self.given[name]
         with together(layout.comm):
-            found = self._listed(name, source(self.argument(V)) if callable(source) else source)
-            rows = [self._checked(*each, shape)[layout.rows].copy() for each in found]
-        return [_Rows(layout, each) for each in rows]
+            value = source(self.argument(V)) if _is_function(source) else source
+            found = [as_evaluation(layout, *each) for each in self._listed(name, value)]
+        if not _is_function(source):
+            self._constants[name] = found
+        return found
+
+    def forget(self) -> None:
+        """The owner of a constant matrix may change it between two solves."""
+        self._constants.clear()
 
     def block(self, name: str, V: Array, E: Array) -> Array:
-        """What a derivative or an adjoint gives, as a whole block."""
-        found = self._listed(name, self.given[name](self.argument(V), self.argument(E)))
+        """What a derivative or an adjoint gives, as a whole block. It may overwrite E."""
+        found = self._listed(name, self.given[name](self.argument(V), self._split(E)))
         shapes = [(len(V), count) for count in self.parts or [V.shape[1]]]
         pairs = zip(found, shapes, strict=True)
-        return np.hstack([self._checked(*each, shape) for each, shape in pairs])
+        parts = [checked(*each, shape, self.is_complex) for each, shape in pairs]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def energy(self, V: Array) -> float:
         value = self.given["energy"](self.argument(V))
         if np.iscomplexobj(value) and np.all(np.abs(np.imag(value)) <= IMAGINARY * np.abs(value)):
             value = np.real(value)
-        return float(self._checked("energy", np.squeeze(real_array("energy", value)), ()))
+        return float(checked("energy", np.squeeze(real_array("energy", value)), (), False))
 
     def _complex_step(self, function: Callable[[Any], Any], V: Any, E: Any) -> Any:
         """L_H(V, E) V = Im H(V + ihE) V / h, which is free of cancellation."""
@@ -110,25 +119,13 @@ class Functions:
             raise InputError(f"the complex step needs a function of a complex V: {error}") from None
 
 
+def _is_function(value: Any) -> bool:
+    """Of V. A LinearOperator is callable too, but is a constant matrix."""
+    return callable(value) and not isinstance(value, LinearOperator)
+
+
 def _is_complex_step(value: Any) -> bool:
     return isinstance(value, str) and value == "complex-step"
-
-
-class _Rows(Evaluation):
-    """This rank's rows of one matrix."""
-
-    def __init__(self, layout: Layout, rows: Any) -> None:
-        self.layout, self.rows = layout, rows
-
-    def apply(self, X: Block, Y: Block) -> None:
-        Y.local[:] = self.rows @ self.layout.gather(X.local)
-
-    @cached_property
-    def _matrix(self) -> Mat:
-        return from_rows(self.layout, self.rows)
-
-    def matrix(self) -> Mat:
-        return self._matrix
 
 
 class FunctionEvaluation(Evaluation):
@@ -167,12 +164,15 @@ class FunctionEvaluation(Evaluation):
     def adjoint_G(self, W: Block, Y: Block) -> None:
         self._call("adjoint_G", W, Y)
 
+    def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
+        Applied(self.layout, "precondition", self.functions.given["precondition"]).apply(R, Z)
+
     def energy(self) -> float:
         with together(self.layout.comm):
             return self.functions.energy(self.V)
 
-    def matrix(self) -> Mat:
+    def matrix(self) -> Mat | None:
         return self.part(0).matrix()
 
-    def matrix_G(self) -> Mat:
+    def matrix_G(self) -> Mat | None:
         return self._matrices("G")[0].matrix()

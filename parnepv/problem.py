@@ -107,6 +107,10 @@ class Problem:
         """The rows that this rank holds."""
         return self.layout.rows
 
+    def _begin(self) -> None:
+        """A solve or a check begins."""
+        self._internals.counts = Counts()
+
     def evaluate(self, V: Block) -> Evaluation:
         """The problem at V, which need not be exactly orthonormal. Collective."""
         raise InputError(f"{type(self).__name__} must implement evaluate(V)")
@@ -147,15 +151,19 @@ class Problem:
         adjoint: Callable[[Array, Array], Array] | None = None,
         adjoint_G: Callable[[Array, Array], Array] | None = None,
         energy: Callable[[Array], float] | None = None,
+        precondition: Any = None,
         comm: Comm | None = None,
     ) -> Problem:
         """A problem from functions of a whole n×k NumPy array, which every rank calls.
 
-        H and G return dense or sparse n×n matrices, or are constant matrices. The derivatives and
-        adjoints map (V, E) to n×k arrays, as in ``Evaluation``. A derivative may also be
-        ``"complex-step"``, if the function is analytic and takes a complex V. With ``mass``, a
-        constant matrix M, all of them receive a V with VᵀMV = I. If k is a tuple, every V and E
-        is a list with an array for each part, and H and the derivatives return such lists.
+        H and G return dense or sparse n×n matrices or SciPy LinearOperators, or are constant ones.
+        The derivatives and adjoints map (V, E) to n×k arrays, as in ``Evaluation``. A derivative
+        may also be ``"complex-step"``, if the function is analytic and takes a complex V. With
+        ``mass``, a constant matrix M, all of them receive a V with VᵀMV = I. If k is a tuple, every
+        V and E is a list with an array for each part, and H and the derivatives return such lists.
+
+        ``precondition`` is a LinearOperator, or a function of an n×m array for any m. It is
+        positive definite, and approximates the inverse of H less a shift below its spectrum.
         """
         if mass is not None and G is not None:
             raise InputError("give either mass or G, not both")
@@ -165,6 +173,7 @@ class Problem:
             "adjoint": adjoint,
             "adjoint_G": adjoint_G,
             "energy": energy,
+            "precondition": precondition,
         }
         return FunctionProblem(
             Functions(H, G, optional), n, k, which=which, mass=mass, dtype=dtype, comm=comm
@@ -198,6 +207,15 @@ class FunctionProblem(Problem):
         self.functions = functions
         internals = self._internals
         functions.suit(self.layout.is_complex, internals.parts if internals.listed else None)
+        given = functions.given.get("precondition")
+        if getattr(given, "shape", (self.n, self.n)) != (self.n, self.n):
+            raise InputError(
+                f"precondition has shape {given.shape}, where {self.n, self.n} is expected"
+            )
+
+    def _begin(self) -> None:
+        super()._begin()
+        self.functions.forget()
 
     def evaluate(self, V: Block) -> Evaluation:
         return FunctionEvaluation(self.functions, self.layout, V)

@@ -6,7 +6,6 @@ import time
 from dataclasses import asdict
 from typing import Any
 
-from .evaluation import Counts
 from .methods.advice import advice
 from .methods.checker import require_sound, stated_energy_scale
 from .methods.convergence import finished
@@ -14,7 +13,7 @@ from .methods.points import random_iterate
 from .methods.run import Halt, Run, Summary
 from .methods.search import best_solution, search
 from .methods.starting import first_iterate, leave_noise
-from .methods.verification import Verdict
+from .methods.verdict import Verdict
 from .methods.weighing import weigh_by_symmetry
 from .options import Options
 from .output.checkpoints import Checkpoint
@@ -58,7 +57,8 @@ def compute(problem: Problem, options: Options, started: float) -> Result:
 
 @backend.logged("Solve")
 def _execute(run: Run) -> Result:
-    options, run.problem._internals.counts = run.options, Counts()
+    options = run.options
+    run.problem._begin()
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:

@@ -9,10 +9,10 @@ LAYERS = [
     {"runtime"},
     {"linalg"},
     {"io"},
-    {"evaluation", "functions", "problem", "options", "result", "grids"},
+    {"evaluation", "functions", "whole", "problem", "options", "result", "grids"},
     {"methods", "models"},
     {"output"},
-    {"solver", "lda", "calculator", "relaxation"},
+    {"solver", "lda", "calculator", "relaxation", "pyscf_adapter"},
     {"cli", "__main__", "__init__"},
 ]
 

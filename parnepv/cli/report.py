@@ -63,6 +63,7 @@ def summary(result: dict[str, Any]) -> str:
         **{name: style.format(result[name]) for name, style in _DETAILS.items() if name in result},
         **(molecule_report.rows(result) if is_molecule else {}),
         "size": f"n = {result['n']}, k = {result['k']}, ranks = {result['ranks']}",
+        "counts": ", ".join(f"{count} {name}" for name, count in result["counts"].items()),
         "time": f"{result['seconds']:.2f} s, {result['verify_seconds']:.2f} s of it to verify",
     }
     lines = [table({name: value for name, value in rows.items() if value is not None})]

@@ -2,7 +2,8 @@
 
 A small residual shows only that a value is near some eigenvalue, and noise holds little of the
 lowest mode. So the test of ``definite.py`` first settles whether A − bound is positive. An
-eigensolver goes on from its result: SLEPc's RQCG, or ours in single precision or with a metric.
+eigensolver goes on from its result: SLEPc's RQCG, or ours in single precision, with a metric,
+or where products are dear.
 """
 
 from __future__ import annotations
@@ -14,13 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import dense
-from .blocks import Block, Operator, add_product
+from .blocks import Block, Operator, add_product, axpy
 from .definite import solve_for_noise
 from .eps import Eigenpairs, option
 from .geometry import Tangent
 from .mode import lowest_mode
 from .operators import shifted
 from .rayleigh import lowest_by_descent
+from .subspace import Subspace
 
 MAX_ITER = 3000
 MAX_ITER_SINGLE = 200  # after which double precision is the better way
@@ -31,6 +33,8 @@ CG_TOL = (1e4, 2.5e5), (0.01, 0.3)
 RTOL = (1e4, 1e5, 2e6), (0.005, 0.02, 0.6)
 RTOL_SMALL = 3e-4  # where few eigenvalues lie far apart, so as not to stop at the second
 RTOL_BELOW = 0.2  # at most, for a mode below the bound, since a step will follow it
+RTOL_TO_LEAVE = 0.1  # for such a mode in a kept subspace, where its value is then good to 1%
+CG_TOL_SMALL = 1e-2  # a further factor there for few unknowns: Davidson reuses the iterations
 STRAYED = 1e-12  # a part in span V that is more than a projection's round-off
 
 
@@ -44,6 +48,16 @@ class Lowest:
     sharp: bool  # whether the eigensolver has converged
 
 
+@dataclass(frozen=True)
+class Thrift:
+    """For an operator whose products are dear. They are all kept, and handed on in the end."""
+
+    capacity: int
+    draw: int  # of the noise, which must be new to what has been learnt
+    goes_on: bool  # whether a value below the bound is only the start of more steps
+    learn: Callable[[Block, Block], None]  # takes a direction and its image
+
+
 @dataclass
 class Complement:
     """A on the blocks of ``columns`` in a tangent space, with its preconditioners in turn."""
@@ -53,20 +67,29 @@ class Complement:
     A: Operator
     preconditioners: Iterable[Operator]
     noise: float  # in A: no residual below it is asked for
+    seed: int
     loosest: float = 1.0  # of the eigensolver's tolerances, for a value that should be sharp
+    thrift: Thrift | None = None
 
-    def lowest(self, bound: float, prefix: str, seed: int, poll: Callable[[], None]) -> Lowest:
-        geometry, layout = self.space.geometry, self.space.geometry.layout
+    def lowest(
+        self, bound: float, prefix: str, poll: Callable[[], None], zero: float = 0.0
+    ) -> Lowest:
+        """Within ``zero`` of 0, a value needs no digits."""
+        geometry, layout, thrift = self.space.geometry, self.space.geometry.layout, self.thrift
         size, A = layout.n * self.columns, shifted(layout, self.A, geometry.metric, bound)
-        tol = np.interp(size, *CG_TOL) / math.sqrt(layout.n)
+        tol, kept = np.interp(size, *CG_TOL) / math.sqrt(layout.n), None
+        if thrift is not None:
+            kept = Subspace(self.space, A, self.columns, thrift.capacity, self.noise)
+            tol *= CG_TOL_SMALL if size <= dense.SMALL else 1.0
         start, found = solve_for_noise(
             self.space,
-            A,
+            A if kept is None else kept.apply,
             self.columns,
             self.preconditioners,
             tol=tol,
             max_iter=MAX_ITER,
-            seed=seed,
+            seed=self.seed,
+            draw=0 if thrift is None else thrift.draw,
             poll=poll,
         )
 
@@ -76,20 +99,60 @@ class Complement:
             self.space.project(Z)
 
         layout.reclaim()
-        start.local[:] /= geometry.rough_length(start) or 1.0
         rtol = min(float(np.interp(size, *RTOL)), self.loosest)
         if found.on_boundary:
             rtol = min(rtol, RTOL_BELOW)
-        else:
-            with layout.scratch(self.columns, 2) as (W, _):  # both are kept for the eigensolver
+        mode = None
+        if kept is not None:
+            mode = self._in_subspace(kept, K, bound, zero, rtol, found.on_boundary, poll)
+        if mode is None:
+            self._prepare(start, K, found.on_boundary)
+            mode = self._refined(A, K, start, rtol, prefix, poll)
+        self.space.project(mode.vectors)
+        certain = mode.values[0] <= 0 or found.iterations < MAX_ITER
+        return Lowest(float(mode.values[0] + bound), mode.vectors, bool(certain), mode.converged)
+
+    def _in_subspace(
+        self,
+        kept: Subspace,
+        K: Operator,
+        bound: float,
+        zero: float,
+        rtol: float,
+        below: bool,
+        poll: Callable[[], None],
+    ) -> Eigenpairs | None:
+        """``below`` says that CG has met a value below the bound; if not, there is none."""
+        assert self.thrift is not None
+        hasty = below and self.thrift.goes_on
+        if hasty:
+            rtol = RTOL_TO_LEAVE
+        elif self.columns * self.space.geometry.layout.n <= dense.SMALL:
+            rtol = min(rtol, RTOL_SMALL)
+
+        def suffices(theta: float, residual: float, following: float) -> bool:
+            if residual <= max(rtol * abs(theta), self.noise):
+                return True
+            if abs(theta + bound) > zero:
+                return False
+            return not below or (hasty and residual**2 <= zero * (following - theta))
+
+        mode = kept.lowest(K, suffices, rtol, MAX_ITER, poll)
+        for X, AX, MX in kept.pairs():
+            axpy(AX, bound, MX)
+            self.thrift.learn(X, AX)
+        return mode
+
+    def _prepare(self, start: Block, K: Operator, below: bool) -> None:
+        """Turn CG's result into a start of length 1."""
+        geometry = self.space.geometry
+        start.local[:] /= geometry.rough_length(start) or 1.0
+        if not below:
+            with geometry.layout.scratch(self.columns, 2) as (W, _):  # kept for the eigensolver
                 W.local[:] = geometry.image(start).local
                 self.space.project_residual(W)
                 K(W, start)
         start.local[:] /= geometry.length(start) or 1.0
-        mode = self._refined(A, K, start, rtol, prefix, poll)
-        self.space.project(mode.vectors)
-        certain = mode.values[0] <= 0 or found.iterations < MAX_ITER
-        return Lowest(float(mode.values[0] + bound), mode.vectors, bool(certain), mode.converged)
 
     def _refined(
         self,

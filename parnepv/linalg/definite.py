@@ -35,11 +35,15 @@ def solve_for_noise(
     tol: float = CERTAIN,
     max_iter: int,
     seed: int = 0,
+    draw: int = 0,
     poll: Callable[[], None] = lambda: None,
 ) -> tuple[Block, Descent]:
-    """X, or a direction of negative curvature if the descent is ``on_boundary``."""
+    """X, or a direction of negative curvature if the descent is ``on_boundary``.
+
+    The preconditioners must not depend on the noise, of which each ``draw`` gives another.
+    """
     layout = space.geometry.layout
-    noise, X = layout.random(columns, seed, 4), layout.block(columns)
+    noise, X = layout.random(columns, seed, 4, draw), layout.block(columns)
     space.geometry.stretch(noise)
     space.project_residual(noise)
     found = truncated_cg(

@@ -66,7 +66,8 @@ def from_csr(layout: Layout, indptr: Array, indices: Array, values: Array) -> Ma
 def from_rows(layout: Layout, rows: Any) -> Mat:
     """The square matrix with these local rows, dense or sparse. Its whole diagonal is stored.
 
-    For complex blocks it is the real matrix that acts on their interleaved rows.
+    It may keep the arrays of sparse rows. For complex blocks it is the real matrix that acts on
+    their interleaved rows.
     """
     if layout.is_complex:
         kron = sp.kron if sp.issparse(rows) else np.kron
@@ -79,11 +80,20 @@ def from_rows(layout: Layout, rows: Any) -> Mat:
         A.getDenseArray()[:] = rows
         A.assemble()
         return A
+    if _is_ready(layout, rows):
+        return from_csr(layout, rows.indptr, rows.indices, rows.data)
     entries, mine = rows.tocoo(), np.arange(layout.size)
     places = np.r_[entries.row, mine], np.r_[entries.col, mine + layout.rows.start]
     csr = sp.csr_matrix((np.r_[entries.data, np.zeros(layout.size)], places), shape=rows.shape)
     csr.sum_duplicates()
     return from_csr(layout, csr.indptr, csr.indices, csr.data)
+
+
+def _is_ready(layout: Layout, rows: Any) -> bool:
+    """Whether PETSc can take the arrays of these sparse rows as they are."""
+    if rows.format != "csr" or rows.dtype != np.float64 or not rows.has_canonical_format:
+        return False
+    return bool(np.all(rows.diagonal(layout.rows.start))) if layout.size else True
 
 
 @contextmanager
@@ -159,7 +169,7 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
     sizes, columns = X.getSizes()
     if np.iscomplexobj(X.local) and 2 * A.getSize()[0] == sizes[1]:
         return _multiply_parts(A, X, Y, name)
-    require_sizes(A, name, sizes)
+    require_sizes(A, name, sizes, Y.getSizes()[0])
     if columns > 1 and _has_short_rows(A):
         X.setMatMultMethod(X.MatMultType.MAT)
         X.matMult(A, Y)
@@ -185,8 +195,9 @@ def _multiply_parts(A: Mat, X: Block, Y: Block, name: str) -> None:
                 image[part] = target.array_r
 
 
-def require_sizes(A: Mat, name: str, sizes: tuple[int, int]) -> None:
-    if A.getSizes() != (sizes, sizes):
+def require_sizes(A: Mat, name: str, sizes: tuple[int, int], rows: Any = None) -> None:
+    """Those of the columns, and of the ``rows`` too unless they are given."""
+    if A.getSizes() != (rows or sizes, sizes):
         raise InputError(
             f"{name} has the (local, global) sizes {A.getSizes()}, where {sizes} are expected"
         )

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, largest
 from .blocks import Block, Layout
+from .cycle import Cycle
+from .eps import has_options
 from .matrices import Mat, as_vector, diagonal, multiply, row_sums
 
 DIRECT = 3000  # the largest n that is factorised
@@ -91,16 +93,26 @@ class Equilibrated:
         solved = self._inverse.solve(layout.noise, image)
         self.works = solved and not largest(layout.comm, not np.isfinite(image).all())
 
+    @cached_property
+    def cycle(self) -> Cycle | None:
+        """For blocks, unless the user has chosen the preconditioner."""
+        if has_options(PRECONDITIONER_PREFIX):
+            return None
+        return Cycle.of(self._layout, self._inverse.ksp.getPC())
+
     def trace(self, X: Block) -> float:
         """tr XᵀAX."""
         Y = self._layout.holding(X.reals / self._scales[:, None])
         return self._layout.dot(Y, self._layout.image(partial(multiply, self._matrix), Y))
 
     def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
-        isolated = self._isolated
-        for r, z in zip(R.reals.T, Z.reals.T, strict=True):
-            b = r * self._scales
-            exact, b[isolated] = b[isolated], 0.0
-            self._inverse.solve(b, z)
-            z[isolated] = exact
-            z *= self._scales
+        columns, scales, isolated = R.local.shape[1], self._scales[:, None], self._isolated
+        with self._layout.scratch(columns, 2) as (B, X):
+            np.multiply(R.reals, scales, out=B.local)
+            exact, B.local[isolated] = B.local[isolated], 0.0
+            if columns > 1 and self.cycle is not None:
+                self.cycle(B, X)
+            else:
+                self._inverse.precondition(B, X, shifts)
+            X.local[isolated] = exact
+            np.multiply(X.local, scales, out=Z.reals)

@@ -17,9 +17,10 @@ from .eps import Eigenpairs
 from .geometry import Tangent
 from .settling import Settling
 
-# A combination of the three with a smaller squared norm is mostly round-off, by the item size.
+# A combination with a smaller squared norm is mostly round-off, by the item size.
 DEPENDENT = {4: 1e-4, 8: 1e-9}
 NOISY, MOST_DEPENDENT = 10, 1e-2  # and so is one below so many times A's relative noise
+INFINITE = 1e-9  # a smaller inverse of a Ritz value, relative to the largest, has few digits
 SHIFTS = 30  # tries, each four times further, to get below the Ritz values
 
 
@@ -95,14 +96,21 @@ def _best_combination(
         for i, j in pairs:
             products[i, j] += vectors[i][piece].dot(images[j][piece])
     M, A = (S + np.triu(S, 1).T for S in np.hsplit(total(layout.comm, products), 2))
-    dependent = max(DEPENDENT[vectors[0].itemsize], min(NOISY * noise / size, MOST_DEPENDENT))
-    return agreed(layout.comm, lambda: _lowest_of_three(A, M, size, dependent))
+    dependent = dependence(vectors[0].itemsize, noise, size)
+    found = agreed(layout.comm, lambda: ritz_pairs(A, M, size, dependent))
+    return None if found is None else (float(found[0][0]), found[1][:, 0])
 
 
-def _lowest_of_three(
-    A: Array, M: Array, size: float, dependent: float
-) -> tuple[float, Array] | None:
-    """By the largest eigenvalue of M relative to a definite A + τM, so that M may be singular."""
+def dependence(itemsize: int, noise: float, size: float) -> float:
+    """The squared norm below which a combination is noise, for Ritz values of this size."""
+    return max(DEPENDENT[itemsize], min(NOISY * noise / size, MOST_DEPENDENT))
+
+
+def ritz_pairs(A: Array, M: Array, size: float, dependent: float) -> tuple[Array, Array] | None:
+    """The finite ones, rising, or None if they have no lower bound.
+
+    They come from the eigenvalues of M relative to a definite A + τM, so that M may be singular.
+    """
     for tau in 2 * size * 4.0 ** np.arange(SHIFTS):
         definite = A + tau * M
         norms = np.sqrt(np.abs(np.diag(definite)))
@@ -112,8 +120,9 @@ def _lowest_of_three(
             kept = squares > dependent
             basis = U[:, kept] / np.sqrt(squares[kept]) / norms[:, None]
             values, vectors = np.linalg.eigh(basis.T @ M @ basis)
-            weights = basis @ vectors[:, -1] / np.sqrt(values[-1])
-            return float(weights @ A @ weights), weights
+            finite = values > INFINITE * values[-1]
+            weights = (basis @ vectors[:, finite] / np.sqrt(values[finite]))[:, ::-1]
+            return (np.einsum("ij,ij->j", weights, A @ weights), weights) if finite.any() else None
     return None
 
 

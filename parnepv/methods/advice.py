@@ -11,8 +11,9 @@ from ..linalg.matrices import diagonal_by_row
 from ..linalg.operators import with_diagonal
 from ..runtime.parallel import Array, total
 from .counting import evaluate
-from .iterate import ROUND_OFF, Iterate
+from .iterate import Iterate
 from .pencil import PencilIterate
+from .round_off import ROUND_OFF
 from .symmetry import METRIC_STEPS
 
 LIVES_THERE = 0.5  # of an eigenvector's weight

@@ -20,7 +20,7 @@ from ..runtime.backend import logged, one_thread
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, agreed, guard, largest
 from .counting import evaluate
-from .differences import DEFAULT_STEP
+from .differences import DEFAULT_STEP, Stencil
 from .iterate import Iterate
 from .points import random_iterate
 from .weighing import only, weigh
@@ -82,7 +82,9 @@ class Report:
 def check(problem: Problem, *, seed: int = 0) -> Report:
     """Test symmetry, H(VQ) = H(V), the derivative, the adjoint and the energy. Collective."""
     with guard(problem.comm), one_thread():
-        return _Probe(_inside(random_iterate(problem, seed)), seed).report(thorough=True)
+        problem._begin()
+        earlier = random_iterate(problem, seed, 1)
+        return _Probe(_inside(random_iterate(problem, seed)), earlier, seed).report(thorough=True)
 
 
 @logged("Check")
@@ -94,7 +96,7 @@ def require_sound(start: Iterate, seed: int, poll: Callable[[], None]) -> float 
     """
     thorough = start.problem.energy_scale is None
     x = _inside(random_iterate(start.problem, seed)) if thorough else start
-    report = _Probe(x, seed).report(thorough, poll)
+    report = _Probe(x, start, seed).report(thorough, poll)
     for finding in report.findings:
         if not finding.passed:
             raise InputError(str(finding))
@@ -123,7 +125,9 @@ def stated_energy_scale(x: Iterate) -> float | None:
 
 
 class _Probe:
-    def __init__(self, x: Iterate, seed: int) -> None:
+    def __init__(self, x: Iterate, earlier: Iterate, seed: int) -> None:
+        """``earlier`` was evaluated before x, at another V."""
+        self.earlier = earlier
         self.x, self.problem, self.layout, self.seed = x, x.problem, x.layout, seed
         self.geometry, self.energy_scale = x.geometry, stated_energy_scale(x)
 
@@ -210,13 +214,13 @@ class _Probe:
 
     def _independence(self) -> Finding:
         """The methods keep several evaluations in use at once."""
-        x, layout = self.x, self.layout
-        before = [layout.image(apply, x.V) for apply in x.operators]
-        random_iterate(self.problem, self.seed, 1)
-        for image, apply in zip(before, x.operators, strict=True):
-            axpy(image, -1.0, layout.image(apply, x.V))
+        earlier, layout = self.earlier, self.layout
+        change = layout.image(earlier.evaluation.apply, earlier.V)
+        GV = earlier.beside_lambda(earlier.evaluation, earlier.V)
+        add_product(change, GV, -earlier.Lambda)
+        axpy(change, -1.0, earlier.R)
         complaint = "evaluate(V) has changed an earlier evaluation: give each a matrix of its own"
-        error = sum(map(self.geometry.norm, before)) / (x.scale or 1.0)
+        error = self.geometry.norm(change) / (self.x.scale or 1.0)
         return Finding("independence", error, INDEPENDENCE, complaint)
 
     def _derivative(self) -> Finding:
@@ -226,7 +230,7 @@ class _Probe:
         x.responding.add_derivatives(x.responding.given, E, given)
         for step in STEPS:
             estimate = self.layout.block(x.k)
-            x.responding.difference(x.responding.given, E, estimate, step)
+            x.responding.difference(x.responding.given, E, estimate, Stencil(step))
             size = norm(estimate) + NOISE / step * x.scale / self.geometry.amplification
             axpy(estimate, -1.0, given)
             errors.append(norm(estimate) / (size or 1.0))
@@ -265,17 +269,22 @@ class _Probe:
         x.tangent.project(steepest)
         directions = [only(x, part, steepest) for part in x.parts]
         directions += [x.inner_direction(x.tangent, self.seed, 8, i) for i in (1, 2)]
-        slopes, expected = np.array([self._slopes(E) for E in directions]).T
+        steps = [self._step(E) for E in directions]
+        slopes = np.array(
+            [((y.energy or 0.0) - (x.energy or 0.0)) / ENERGY_STEP for _, y, _ in steps]
+        )
+
+        def by_gradient() -> Array:
+            """The mean of the slopes at both ends, which is as accurate as a central difference."""
+            return np.array([x.slope(S, np.eye(x.k)) + y.slope(S, N) for S, y, N in steps]) / 2
+
+        expected = by_gradient()
         measurable = (np.abs(slopes) > MEASURABLE * noise) & (expected > 0)
         if self.energy_scale is None and measurable[:-2].all():
             self.energy_scale = weigh(x, slopes[:-2] / expected[:-2])
             if self.energy_scale is None:  # the parts disagree on its sign
                 return Finding("energy", 1.0, ENERGY, _WRONG_ENERGY)
-            weights = x.geometry.part_weights
-            if weights is not None:  # the same changes of V, paired with the weighted gradient
-                expected = np.array(
-                    [layout.dot(x.R, layout.holding(E.local * weights)) for E in directions]
-                )
+            expected = by_gradient()  # with the weights of the parts
         if self.energy_scale is None:  # the energy's round-off hides its slope, or it has none
             should_slope = x.error > NOT_STATIONARY * x.scale + MEASURABLE * noise
             error = float(should_slope and not slopes.any())
@@ -287,10 +296,9 @@ class _Probe:
             error = float(np.abs(slopes - expected).max() / (size + noise / ENERGY or 1.0))
         return Finding("energy", error, ENERGY, _WRONG_ENERGY)
 
-    def _slopes(self, E: Block) -> tuple[float, float]:
-        """Of the energy and by the gradient, along E, which is given the length 1."""
-        x, geometry, h = self.x, self.x.tangent.geometry, ENERGY_STEP
+    def _step(self, E: Block) -> tuple[Block, Iterate, Array]:
+        """The displacement S for E, which is given the length 1, and the iterate (V + hS) N."""
+        x, geometry = self.x, self.x.tangent.geometry
         E.local[:] /= max(geometry.length(E), geometry.rough_length(E)) or 1.0
         S = x.displacement(E)
-        ahead, behind = (x.moved(S, t)[0].energy or 0.0 for t in (h, -h))
-        return (ahead - behind) / (2 * h), self.layout.dot(x.gradient, E)
+        return S, *x.moved(S, ENERGY_STEP)

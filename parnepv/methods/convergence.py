@@ -10,6 +10,7 @@ from ..options import Options
 from ..result import Reason
 from .coarse import approach
 from .iterate import Iterate
+from .lead_in import lead_in
 from .newton import newton
 from .noise import tolerate_noise
 from .run import Halt, Run
@@ -50,10 +51,13 @@ def converge(run: Run) -> None:
 def auto(run: Run) -> None:
     """The trust region wherever there is an energy, given or not; otherwise SCF and Newton."""
     state = run.states[AutoState]
-    if state.descends is None:
-        state.descends = _has_energy(run, run.current)
-    if state.descends:
-        if any(getattr(run.options, name) != getattr(Options, name) for name in _UNUSED):
+    tuned = any(getattr(run.options, name) != getattr(Options, name) for name in _UNUSED)
+    if state.descends is None and not state.escaped and not tuned:
+        lead_in(run)
+        if run.converged(run.current):
+            return
+    if descends(run):
+        if tuned:
             run.warn(
                 "The options for SCF and Newton have no effect here without method newton or scf."
             )
@@ -70,8 +74,18 @@ def auto(run: Run) -> None:
 
 
 def descends(run: Run) -> bool:
-    """Whether the path so far has gone down an energy."""
-    return bool(run.states[AutoState].descends)
+    """Whether ``auto`` goes down an energy on this path."""
+    state = run.states[AutoState]
+    if state.descends is None and run.options.method == "auto":
+        state.descends = _has_energy(run, run.current)
+    return bool(state.descends)
+
+
+def has_shown_energy(run: Run) -> None:
+    """Verification has found a curvature, which spares ``descends`` a test of its own."""
+    state = run.states[AutoState]
+    if state.descends is None:
+        state.descends = not run.problem.line_search
 
 
 def begin_again(run: Run, swaps: int, swapped: bool) -> None:
@@ -79,7 +93,9 @@ def begin_again(run: Run, swaps: int, swapped: bool) -> None:
     descended = descends(run)
     run.states.forget_the_path()
     run.states[AutoState].escaped = True
-    if not descended:
+    if descended:
+        run.states[AutoState].descends = True
+    else:
         be_more_patient(run, swaps, swapped)
 
 

@@ -7,15 +7,14 @@ import math
 import numpy as np
 
 from ..linalg import dense
-from ..linalg.blocks import EPS, Block, dagger
+from ..linalg.blocks import Block, dagger
 from ..linalg.definite import is_definite
-from ..linalg.eigen import is_small
 from ..linalg.matrices import Mat, as_general, gershgorin, interleaved, shifted_matrix
 from ..linalg.multigrid import Equilibrated
 from ..runtime.parallel import Array, agreed
 from .iterate import Iterate, Shifted
+from .round_off import ROUND_OFF
 
-ROUND_OFF = 1e4 * EPS  # of the scale; a shift that is closer to an eigenvalue may be beyond it
 # The shift lies below the lowest eigenvalue by the spread of the wanted ones, the residual, and
 # the lesser of these shares of that eigenvalue and of the scale.
 OF_LEVEL, OF_SCALE = 0.1, 1e-4
@@ -50,7 +49,7 @@ class Default:
     def at(self, x: Iterate) -> Shifted:
         if self._caution == math.inf:
             return x.tangent.geometry.jacobi
-        if not is_small(x.layout.n, x.k):
+        if not x.is_dense:
             return self._multigrid(x)
         if self._kept is None or self._used_at is not x.mark:
             self._kept, self._used_at = _spectral(x), x.mark

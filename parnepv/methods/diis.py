@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..linalg import dense
 from ..linalg.blocks import Block, Operator, axpy
 from ..runtime.parallel import Array, agreed, total
 from .iterate import Iterate
@@ -19,22 +20,37 @@ class Diis:
     def __init__(self, depth: int) -> None:
         self.depth = depth
         self.iterates: list[Iterate] = []
+        self.operators: list[list[list[Operator]]] = []  # of each iterate, by parts
         self.products = np.empty((0, 0))
 
     def mix(self, x: Iterate) -> list[list[Operator]]:
         """Take in x, and return for each part the mixed H, and G if there is one."""
         dropped = max(len(self.iterates) + 1 - self.depth, 0)
         self.iterates = [*self.iterates[dropped:], x]
+        own = [[_held(x, A) for A in part.operators] for part in x.parts]
+        self.operators = [*self.operators[dropped:], own]
         gram, weighed = x.geometry.local_gram, x.layout.image(x.geometry.jacobi, x.R)
         grams = total(x.layout.comm, [(gram(y.R, weighed), gram(y.V, x.MV)) for y in self.iterates])
         self.products = np.pad(self.products[dropped:, dropped:], (0, 1))
         self.products[-1] = self.products[:, -1] = [np.vdot(*pair).real for pair in grams]
         weights = agreed(x.layout.comm, lambda: _weights(self.products))
         mixed = []
-        for parts in zip(*(y.parts for y in self.iterates), strict=True):
-            terms = zip(*(part.operators for part in parts), strict=True)
+        for parts in zip(*self.operators, strict=True):
+            terms = zip(*parts, strict=True)
             mixed.append([_combination(x, weights, list(same)) for same in terms])
         return mixed
+
+
+def _held(x: Iterate, A: Operator) -> Operator:
+    """A small operator as its matrix, which each later step would otherwise tabulate again."""
+    if x.layout.n > dense.SMALL:
+        return A
+    rows = dense.tabulate(x.layout, A)[x.layout.rows]
+
+    def apply(X: Block, Y: Block) -> None:
+        Y.local[:] = rows @ x.layout.gather(X.local)
+
+    return apply
 
 
 def _weights(products: Array) -> Array:

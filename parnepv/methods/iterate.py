@@ -11,7 +11,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -27,7 +27,8 @@ from ..linalg.blocks import (
     dagger,
     symmetric,
 )
-from ..linalg.geometry import Geometry, Tangent, row_squares
+from ..linalg.eigen import is_small
+from ..linalg.geometry import Geometry, Tangent
 from ..linalg.matrices import Mat
 from ..linalg.operators import negated
 from ..linalg.single import SingleLayout
@@ -35,8 +36,9 @@ from ..problem import Problem
 from ..runtime.backend import logged
 from ..runtime.errors import NotFiniteError
 from ..runtime.parallel import Array, agreed, largest
-from . import differences
+from . import differences, round_off
 from .counting import Counted, evaluate
+from .differences import Stencil
 from .response import Response, Term
 
 Shifted: TypeAlias = Callable[[Block, Block, Array], None]
@@ -44,10 +46,8 @@ Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
-ROUND_OFF = 1e4 * EPS  # of the scale: ten times the loosest default tolerance
-UNRELATED = 1e-2  # a residual above this share of the scale says that the scale may be too small
+ROWS_A_COLUMN = 50  # at most, in the largest Gaussian bases
 INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
-LEAST_ROW = 1e-3  # the share of H's least row that a scale has at least
 
 
 @dataclass
@@ -81,7 +81,7 @@ class Iterate:
         self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
         self.sign = 1.0 if problem.which == "smallest" else -1.0
         self.geometry, self.evaluation, self.neighbourhood = geometry, evaluation, Neighbourhood()
-        self.difference_step: float | None = None
+        self.stencil: Stencil | None = None  # of finite differences, once one has been chosen
         self.mark = object()  # by which others know this iterate, without holding on to its blocks
         self.R = self.layout.image(evaluation.apply, V)
         self.MV = geometry.image(V)
@@ -113,6 +113,10 @@ class Iterate:
         """Another iterate of the same problem."""
         return type(self)(self.problem, self.geometry, evaluate(self.problem, V), V, Lambda)
 
+    def at_quotient(self) -> Iterate:
+        """This point with the Λ that makes VᵀR zero, which takes no evaluation."""
+        return type(self)(self.problem, self.geometry, self.evaluation, self.V)
+
     def at_eigenvectors(self, V: Block, values: Array) -> Iterate:
         """The iterate after a plain SCF step, with the old H's eigenvalues as in the paper."""
         return self.at(V, np.diag(values))
@@ -134,6 +138,15 @@ class Iterate:
     def G(self) -> Operator | None:
         """The matrix beside Λ, or None for the identity."""
         return self.geometry.metric
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether it pays to diagonalise one part's H: if it is small, or held as a dense matrix
+        of which a good share of the eigenvectors is wanted, as in a Gaussian basis."""
+        if is_small(self.layout.n, self.k):
+            return True
+        H = self.evaluation.matrix() if self.layout.n <= ROWS_A_COLUMN * self.k else None
+        return H is not None and H.getType().endswith("dense")
 
     def beside_lambda(self, evaluation: Counted, X: Block) -> Block:
         """That matrix of any evaluation, times X."""
@@ -183,34 +196,14 @@ class Iterate:
     def scale(self) -> float:
         """The size of the terms that cancel in R, so that round-off leaves about ε × scale."""
         scale = self._cancelling(self.geometry, self.V, self.Lambda)
-        if self.error >= UNRELATED * scale:
-            scale += self._least_scale()
+        if self.error >= round_off.UNRELATED * scale:
+            H = self.evaluation.parts[0].apply
+            response = partial(self.response, stencil=Stencil(central=False))
+            scale += round_off.least_scale(self.geometry, H, response, self.V)
         return scale
 
     def _cancelling(self, geometry: Geometry, V: Block, Lambda: Array) -> float:
-        """The effect of H and G on noise that is as large as V in each row: a huge potential
-        where V vanishes does not count."""
-        with self.layout.scratch(1, 2) as (Z, Y):
-            Z.local[:, 0] = self.layout.noise * np.sqrt(row_squares(V))
-            self.evaluation.apply(Z, Y)
-            of_H, of_G = geometry.rough_norm(Y), 1.0
-            if self.G is not None:
-                self.G(Z, Y)
-                of_G = geometry.rough_norm(Y) / math.sqrt(self.k)
-        # Λ inherits the round-off of V's own large entries.
-        growth = max(geometry.amplification, math.sqrt(geometry.bulk(V)))
-        return float(growth * (of_H + np.linalg.norm(Lambda) * of_G))
-
-    def _least_scale(self) -> float:
-        """For an H that vanishes along with R where V lives: its response, and its least row."""
-        layout, geometry = self.layout, self.geometry
-        E, Y = layout.random(self.k, 0), layout.block(self.k)
-        E.local[:] *= self.V.local * math.sqrt(layout.n)
-        self.response(E, Y, differences.DEFAULT_STEP)
-        H = geometry.scaled(self.evaluation.parts[0].apply)
-        rows = np.abs(layout.image(H, layout.holding(layout.noise[:, None])).local)
-        least = -layout.max(-rows[rows != 0])
-        return geometry.rough_norm(Y) + (LEAST_ROW * least if least < math.inf else 0.0)
+        return round_off.cancelling(geometry, self.evaluation.apply, self.G, V, Lambda)
 
     @cached_property
     def defect_scale(self) -> float:
@@ -220,7 +213,7 @@ class Iterate:
     @property
     def at_round_off(self) -> bool:
         """Whether round-off could be all that is left of R."""
-        return self.error <= ROUND_OFF * self.scale
+        return self.error <= round_off.ROUND_OFF * self.scale
 
     # The tangent space.
 
@@ -259,9 +252,9 @@ class Iterate:
         """Y = 𝒥E, once projected."""
         self.linearized(E, Y)
 
-    def hessian_response(self, E: Block, Y: Block, step: float | None = None) -> None:
+    def hessian_response(self, E: Block, Y: Block, stencil: Stencil | None = None) -> None:
         """The part of ``hessian`` that comes from the matrices' dependence on V."""
-        self.response(E, Y, step)
+        self.response(E, Y, stencil)
 
     def displacement(self, E: Block) -> Block:
         """The change of V for a tangent direction."""
@@ -338,7 +331,7 @@ class Iterate:
 
     def _reached(self, V: Block, length: float) -> Iterate:
         y = self.at(V)
-        y.difference_step = self.difference_step
+        y.stencil = self.stencil
         if self.neighbourhood.travelled + length < NEARBY:
             y.neighbourhood = self.neighbourhood
             y.neighbourhood.travelled += length
@@ -358,6 +351,7 @@ class Iterate:
         rough._is_diagonal = self._is_diagonal
         rough.V = rough.MV = rough.GV = rough.layout.holding(self.V.local)
         rough.evaluation = self.evaluation.single(rough.V)
+        vars(rough).pop("responding", None)
         return rough
 
     # Derivatives.
@@ -366,7 +360,7 @@ class Iterate:
     def terms(self) -> list[Term]:
         return [Term("apply", "derivative", "adjoint")]
 
-    @property
+    @cached_property
     def responding(self) -> Response:
         return Response(self.problem, self.geometry, self.evaluation, self.V, self.terms)
 
@@ -376,25 +370,44 @@ class Iterate:
 
     @cached_property
     def difference_error(self) -> float:
-        """Of ``hessian`` on a direction of length 1. Asking for it also chooses the step anew."""
+        """Of ``hessian`` on a direction of length 1. Asking for it also chooses the stencil anew.
+
+        That is one-sided if this will do, and if the path has not yet needed a central one.
+        """
         if not self.responding.differenced:
             return 0.0
-        return self.choose_step(differences.GOOD)
+        trial, tried = self._trial(), self.stencil is not None and self.stencil.central
+        self.stencil = (None if tried else trial.one_sided()) or trial.central(differences.GOOD)
+        return self.stencil.error
 
-    def choose_step(self, good: float) -> float:
-        """Search until the relative error is so good, or is the least; and return the error."""
+    def _trial(self) -> differences.Trial:
         size = float(np.linalg.norm(self.levels))
-        self.difference_step, self.difference_error = differences.best_step(
-            self.tangent, self.k, self.hessian_response, self.level_scale, size, good
+        return differences.Trial(
+            self.tangent, self.k, self.hessian_response, self.level_scale, size
         )
-        return self.difference_error
 
-    def response(self, E: Block, Y: Block, step: float | None = None) -> None:
-        """Y = L_H(V, E) V − L_G(V, E) V Λ, by central differences where it is not given."""
-        responding = self.responding
-        if responding.differenced and step is None and self.difference_step is None:
-            self.choose_step(differences.GOOD)
-        responding.apply(E, Y, step or self.difference_step or differences.DEFAULT_STEP)
+    @property
+    def one_sided(self) -> bool:
+        return self.stencil is not None and not self.stencil.central
+
+    def use_central(self, good: float = differences.GOOD) -> Iterate:
+        """Search for a central stencil until the relative error is so good, or is the least."""
+        self.stencil = self._trial().central(good)
+        self.difference_error = self.stencil.error
+        return self
+
+    def heed_step(self, length: float) -> None:
+        """A Newton step that is so long has met a curvature that one side may not resolve."""
+        if self.stencil is None or self.stencil.central:
+            return
+        if differences.ONE_SIDED_MARGIN * self.stencil.error * length > self.level_error:
+            self.use_central()
+
+    def response(self, E: Block, Y: Block, stencil: Stencil | None = None) -> None:
+        """Y = L_H(V, E) V − L_G(V, E) V Λ, by differences where it is not given."""
+        if stencil is None and self.stencil is None:
+            _ = self.difference_error
+        self.responding.apply(E, Y, stencil or self.stencil or Stencil())
 
     @logged("Jacobian")
     def linearized(self, E: Block, Y: Block) -> None:

@@ -93,6 +93,8 @@ class Newton:
         """The next iterate, the inner iterations, and whether ‖F‖ fell enough."""
         run, state = self.run, self.run.states[NewtonState]
         assert state.eta is not None
+        if not self.retract and x.responding.differenced:  # the singular Jacobian magnifies errors
+            x.use_central()
         system = Bordered(x, run.preconditioning.for_newton(x) if self.retract else None)
         F = system.of_residual(*self._blocks_of_F(x))
         residual = self._merit(x)
@@ -103,6 +105,7 @@ class Newton:
         change = system.derivative(solution.x)
         dV = x.layout.block(x.k)
         dLambda = system.direction(solution.x, dV)
+        x.heed_step(x.geometry.length(dV))
 
         def trial(theta: float) -> tuple[Iterate, float]:
             if self.retract:

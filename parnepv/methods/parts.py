@@ -15,6 +15,7 @@ import numpy as np
 from ..linalg.blocks import Block, as_block
 from ..linalg.geometry import Geometry
 from ..runtime.parallel import Array
+from .differences import Stencil
 from .iterate import Iterate, Shifted
 
 
@@ -46,8 +47,8 @@ class PartsIterate(Iterate):
         self.linearized(self.displacement(E), Y)
         self._weigh(Y)
 
-    def hessian_response(self, E: Block, Y: Block, step: float | None = None) -> None:
-        self.response(self.displacement(E), Y, step)
+    def hessian_response(self, E: Block, Y: Block, stencil: Stencil | None = None) -> None:
+        self.response(self.displacement(E), Y, stencil)
         self._weigh(Y)
 
     def slope(self, S: Block, N: Array) -> float:

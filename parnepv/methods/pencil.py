@@ -30,6 +30,7 @@ from ..linalg.geometry import Geometry, Tangent, WeightedGeometry, row_squares
 from ..linalg.matrices import Mat, diagonal_by_row
 from ..runtime.parallel import Array, agreed
 from .counting import Counted, evaluate
+from .differences import Stencil
 from .iterate import Iterate
 from .response import Term
 
@@ -133,9 +134,9 @@ class PencilIterate(Iterate):
             self.G(E, W)
             add_scaled_columns(Y, W, -self.levels)
 
-    def hessian_response(self, E: Block, Y: Block, step: float | None = None) -> None:
+    def hessian_response(self, E: Block, Y: Block, stencil: Stencil | None = None) -> None:
         with self.layout.scratch(self.k) as (W,):
-            self.response(self.displacement(E), W, step)
+            self.response(self.displacement(E), W, stencil)
             add_product(Y, W, self._change_of_basis[0], keep=0.0)
 
     def displacement(self, E: Block) -> Block:

@@ -6,8 +6,11 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
 
 from ..linalg.blocks import EPS, Block
+from ..linalg.secants import Secants
 from ..options import Options
 from ..problem import Problem
 from ..result import Reason, Step
@@ -21,6 +24,9 @@ MAX_ITER = {"auto": 1000, "newton": 1000, "scf": 2000}
 # The default tolerance in units of round-off is n / 10, which is below the paper's from n = 1000.
 # The least is what a small problem reaches reliably; the most keeps large ones accurate.
 ROWS_A_UNIT, LEAST_MARGIN, MOST_MARGIN = 10, 30, 1000
+
+# Of the directions that a thrifty run keeps. With their images they take up to 700 MB in all.
+KEPT_ENTRIES, FEWEST_KEPT, MOST_KEPT = 2**24, 20, 80
 
 
 class Halt(Exception):
@@ -76,6 +82,8 @@ class Run:
         self.kept: Block | None = None  # the best solution, while a better one is looked for
         self.best: Summary | None = None  # the iterate with the smallest residual
         self.preconditioning = Preconditioning(options.precondition)
+        self.secants = Secants(self.capacity)  # which stay empty unless the run is thrifty
+        self.draws = count()  # of noise that those have not seen
         self.energy_scale: float | None = None  # if the energy's gradient is known
         self.after_step: Callable[[Run], None] = lambda run: None
         self.signalled = signalled
@@ -86,6 +94,23 @@ class Run:
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self.started
+
+    @property
+    def max_iter(self) -> int:
+        limit = self.options.max_iter
+        return MAX_ITER[self.options.method] if limit is None else limit
+
+    @cached_property
+    def thrifty(self) -> bool:
+        """Whether evaluations and derivatives are likely to cost more than all that we do with
+        them. Then it pays to keep every product with the Hessian."""
+        return self.current.parts[0].is_dense and self.capacity >= FEWEST_KEPT
+
+    @property
+    def capacity(self) -> int:
+        """The number of such products that are kept."""
+        entries = self.layout.reals_a_row * self.problem.n * self.problem.k
+        return min(KEPT_ENTRIES // entries, MOST_KEPT)
 
     @property
     def _margin(self) -> float:
@@ -129,10 +154,8 @@ class Run:
                 print(f"parnepv: warning: {note}", file=sys.stderr, flush=True)
 
     def before_step(self) -> None:
-        limit = self.options.max_iter
-        limit = MAX_ITER[self.options.method] if limit is None else limit
-        if len(self.steps) >= limit:
-            raise Halt(Reason.MAX_ITERATIONS, f"the limit of {limit} steps was reached")
+        if len(self.steps) >= self.max_iter:
+            raise Halt(Reason.MAX_ITERATIONS, f"the limit of {self.max_iter} steps was reached")
         self.poll()
 
     def record(self, phase: str, x: Iterate, inner: int) -> None:

@@ -74,6 +74,12 @@ class Scf:
 
         After a plain step Λ holds the eigenvalues of the old H, as in the paper.
         """
+        V, values, iterations = self.eigenvectors(x, tol)
+        y = x.at(V) if self.shift or self.diis else x.at_eigenvectors(V, values)
+        return _line_search(x, y) if x.problem.line_search else y, iterations
+
+    def eigenvectors(self, x: Iterate, tol: float | None = None) -> tuple[Block, Array, int]:
+        """The next V, the eigenvalues that gave it, and the iterations. It takes no evaluation."""
         needed = max(self.run.target(x) / 10, 4 * EPS * x.scale)
         tol = tol or max(ACCURACY * x.error, needed) / math.sqrt(x.k)
         operators = self.diis.mix(x) if self.diis else [part.operators for part in x.parts]
@@ -87,8 +93,7 @@ class Scf:
             V = x.geometry.orthonormalized(X)
         except (EigensolverError, np.linalg.LinAlgError) as error:
             raise Halt(Reason.EIGENSOLVER_FAILED, f"an SCF step failed: {error}") from None
-        y = x.at(V) if self.shift or self.diis else x.at_eigenvectors(V, values)
-        return _line_search(x, y) if x.problem.line_search else y, iterations
+        return V, values, iterations
 
     def eigenpairs(
         self, x: Iterate, wanted: int, tol: float, operators: list[Operator]

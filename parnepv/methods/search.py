@@ -9,15 +9,17 @@ import numpy as np
 
 from ..linalg.blocks import EPS
 from .advice import on_decoupled_rows
-from .convergence import begin_again, converge, descends
+from .convergence import begin_again, converge, descends, has_shown_energy
 from .iterate import Iterate
 from .nodeless import keeps_one_sign, without_nodes
+from .round_off import IN_A_QUOTIENT, RESIDUAL_EFFECT
 from .run import Halt, Limits, Run
 from .scf import Scf
 from .starting import further_start
 from .state import State
 from .trust_region import descend, fall_between
-from .verification import RESIDUAL_EFFECT, ROUND_OFF, Directions, Verdict, verify
+from .verdict import Directions, Verdict
+from .verification import verify
 
 MAX_ESCAPES = 8
 MAX_SWAPS = 2  # that lead to nothing better, where there is no energy to descend
@@ -79,22 +81,24 @@ def _settle(run: Run) -> None:
     while True:
         converge(run)
         verdict, directions = _verified(run)
+        if auto and verdict.curvature is not None:
+            has_shown_energy(run)
         for tighter in _tighter_tolerances(run) if auto else ():
             if verdict.too_loose:
-                verdict, directions = _polished(run, tighter) or (verdict, directions)
+                verdict, directions = _polished(run, tighter, verdict) or (verdict, directions)
         improved = _keep(run, verdict)
         if not auto or not _leave(run, verdict, directions, improved):
             return
         del directions
 
 
-def _verified(run: Run) -> tuple[Verdict, Directions]:
+def _verified(run: Run, in_doubt: bool = False) -> tuple[Verdict, Directions]:
     run.best = run.summary(run.current)
     if not run.options.verify:
         return Verdict(notes=on_decoupled_rows(run.current)), Directions()
     began = time.perf_counter()
     try:
-        return verify(run, run.current)
+        return verify(run, run.current, in_doubt)
     finally:
         run.verify_seconds += time.perf_counter() - began
 
@@ -102,11 +106,17 @@ def _verified(run: Run) -> tuple[Verdict, Directions]:
 def _tighter_tolerances(run: Run) -> list[float | None]:
     """To try in turn while the residual leaves a sign open. None is the default tolerance."""
     x = run.current
-    least = ROUND_OFF / RESIDUAL_EFFECT * (x.scale + x.defect_scale)
-    return [least] if run.tol is None else [SHARPER * run.tol, None, least]
+    least = IN_A_QUOTIENT / RESIDUAL_EFFECT * (x.scale + x.defect_scale)
+    if run.tol is None:
+        return [least]
+    if run.thrifty:  # where one more verification costs as much as the rest of the way
+        return [None, least]
+    return [SHARPER * run.tol, None, least]
 
 
-def _polished(run: Run, tighter: float | None) -> tuple[Verdict, Directions] | None:
+def _polished(
+    run: Run, tighter: float | None, so_far: Verdict
+) -> tuple[Verdict, Directions] | None:
     """Go on to this tolerance and verify again; or stay, if it cannot be reached."""
     converged, tol, run.tol = run.current, run.tol, tighter
     try:
@@ -118,7 +128,7 @@ def _polished(run: Run, tighter: float | None) -> tuple[Verdict, Directions] | N
         return None
     finally:
         run.tol = tol
-    return _verified(run)
+    return _verified(run, in_doubt=so_far.curvature is not None and so_far.stable is None)
 
 
 def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
@@ -134,10 +144,13 @@ def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:
             SAME_ENERGY * abs(unit * x.energy) + EPS * x.level_scale,
         )
     elif symmetric and x.extremal and y.extremal:
-        excess, noise = fall_between(x, y), SAME_BY_QUADRATURE * size + ROUND_OFF * x.level_scale
+        excess, noise = (
+            fall_between(x, y),
+            SAME_BY_QUADRATURE * size + IN_A_QUOTIENT * x.level_scale,
+        )
     else:
         excess = x.sign * (x.ritz[0].sum() - y.ritz[0].sum())
-        noise = SAME_EIGENVALUES * size + ROUND_OFF * x.level_scale
+        noise = SAME_EIGENVALUES * size + IN_A_QUOTIENT * x.level_scale
     return float(excess) if abs(excess) > noise else 0.0
 
 
@@ -186,15 +199,16 @@ def _leave(run: Run, verdict: Verdict, directions: Directions, improved: bool) -
 def _swap(run: Run, verdict: Verdict, directions: Directions, improved: bool) -> Iterate | None:
     """An SCF step, which trades a column of V for the eigenvector that it has missed."""
     x, state = run.current, run.states[SearchState]
-    again = not descends(run) and state.swaps < MAX_SWAPS
-    if not verdict.wrong_end or not (improved or again):
+    if not verdict.wrong_end:
+        return None
+    if not improved and (descends(run) or state.swaps >= MAX_SWAPS):
         return None
     level, part = directions.next_level, x.parts[directions.part]
     if descends(run) and level is not None and keeps_one_sign(part, level):
         y = without_nodes(x, [part])
     else:
         stepper = Scf(run, hints=None if level is None else {part.number: level})
-        y = x.at(stepper.advance(x, tol=SWAP_ACCURACY * x.scale)[0].V)
+        y = stepper.advance(x, tol=SWAP_ACCURACY * x.scale)[0].at_quotient()
     # At a saddle there is another way down. In a complex minimum, such as a vortex, the phase has
     # already been free to mix the missed eigenvector in, so only a swap that pays at once is taken.
     must_pay = verdict.stable is False or (verdict.stable and x.layout.is_complex)

@@ -60,7 +60,7 @@ def leave_noise(run: Run) -> None:
     except Halt as halt:
         if halt.reason != Reason.EIGENSOLVER_FAILED:
             raise
-    run.stand_at(widened(run.current.at(run.current.V)))
+    run.stand_at(widened(run.current.at_quotient()))
 
 
 def _off_stiff_rows(x: Iterate) -> Iterate:

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
+from dataclasses import replace
 
 from ..linalg.blocks import EPS, axpy
 from ..linalg.definite import definiteness
 from ..linalg.eigen import shift_below
 from . import differences
+from .differences import Stencil
 from .iterate import Iterate
 from .run import Run
 
 METRIC_STEPS = 100  # of CG, to tell whether G is definite
 ASYMMETRIC = 1e-5  # of the response; less does the trust region and the curvature no harm
-ROUND_OFF = 500 * EPS  # of the scale, in a derivative that is given
+IN_A_DERIVATIVE = 500 * EPS  # of the scale: the round-off in one that is given
+ONE_SIDE_SHOWS = 1e-4  # of the response; a one-sided difference with more noise decides nothing
 CLEAR = 3  # times the spread between steps, for a mismatch that differences cannot explain
 MIXED_IN = 0.1  # of fresh noise, for when the response vanishes or is parallel to E
 
@@ -44,7 +48,7 @@ def is_symmetric(x: Iterate) -> bool | None:
     differences hides it.
     """
     layout, tangent, geometry = x.layout, x.tangent, x.tangent.geometry
-    noise = max(ROUND_OFF * x.level_scale / math.sqrt(layout.n), CLEAR * x.difference_error)
+    noise = max(IN_A_DERIVATIVE * x.level_scale / math.sqrt(layout.n), CLEAR * x.difference_error)
     E = x.inner_direction(tangent, 0, 2)
     AE = layout.image(x.hessian_response, E)
     tangent.project_residual(AE)
@@ -54,22 +58,29 @@ def is_symmetric(x: Iterate) -> bool | None:
     F.local[:] *= x.inner_rows
     tangent.project(F)
 
-    def mismatch(step: float | None) -> float:
-        x.hessian_response(F, AE, step)
+    def mismatch(stencil: Stencil) -> float:
+        x.hessian_response(F, AE, stencil)
         backward = layout.dot(E, AE)
-        x.hessian_response(E, AE, step)
+        x.hessian_response(E, AE, stencil)
         return layout.dot(F, AE) - backward
 
     first = layout.dot(F, AE) - layout.dot(E, layout.image(x.hessian_response, F))
     allowed = ASYMMETRIC * response + noise
-    if abs(first) <= allowed or x.difference_step is None:
+    if x.one_sided and (abs(first) > allowed or noise > ONE_SIDE_SHOWS * response):
+        precise = copy.copy(x).use_central()
+        symmetric = is_symmetric(precise)
+        if symmetric and abs(first) > allowed:  # which was the fault of the one side
+            x.stencil, x.difference_error = precise.stencil, precise.difference_error
+        return symmetric
+    if abs(first) <= allowed or x.stencil is None:
         return abs(first) <= allowed
     # F can lie where H bends far more than noise has shown: shorten the step until two agree.
-    step, last = x.difference_step, first
-    while (step := step / differences.RATIO) >= differences.SHORTEST:
-        found = mismatch(step)
+    stencil, last = x.stencil, first
+    while stencil.step / differences.RATIO >= differences.SHORTEST:
+        stencil = replace(stencil, step=stencil.step / differences.RATIO)
+        found = mismatch(stencil)
         if abs(found) <= allowed:
-            x.difference_step = step
+            x.stencil = stencil
             return True
         if abs(found) > CLEAR * abs(found - last):
             return False

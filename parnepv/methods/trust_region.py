@@ -17,8 +17,10 @@ from ..linalg.blocks import EPS, Block, Operator
 from ..linalg.cg import Descent, truncated_cg
 from ..linalg.operators import shifted
 from ..runtime.backend import logged
-from .iterate import ROUND_OFF, Iterate
+from . import learning
+from .iterate import Iterate
 from .patience import Patience
+from .round_off import IN_A_QUOTIENT, ROUND_OFF
 from .run import LEAST_MARGIN, Run
 from .state import State
 
@@ -42,7 +44,6 @@ TIGHTEST, TIGHTEST_CORRECTION = 1e-8, 1e-3
 LAST_STEP = 10  # a solve that would end within this factor of the tolerance goes all the way
 FADING = 10  # times the residual; a greater shift would slow the last steps
 MOST_SHIFT = 1e-3  # of the eigenvalues, unless they are zero
-NOT_ZERO = 100 * EPS  # of the scale
 MAX_INNER = 1000
 # Down to this ‖R‖ / scale, the Newton equation is solved in single precision, if the problem
 # offers it. Beyond, the way may lead along directions whose curvature single precision loses.
@@ -134,7 +135,9 @@ def _regularized(x: Iterate) -> Operator:
         return x.hessian
     shift = min(ROUND_OFF * x.level_scale, FADING * x.level_error)
     size = float(np.abs(x.levels).max())
-    if size > NOT_ZERO * x.level_scale:  # in a stiff problem, round-off is not small beside them
+    if (
+        size > IN_A_QUOTIENT * x.level_scale
+    ):  # in a stiff problem, round-off is not small beside them
         shift = min(shift, MOST_SHIFT * size)
     return shifted(x.layout, x.hessian, x.tangent.geometry.metric, -x.sign * shift)
 
@@ -147,13 +150,16 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
     if tol <= LAST_STEP * target:
         tol = min(target, x.error) / 2
     linear = x.in_single() if x.has_single and x.error > SINGLE_SERVES * x.scale else x
+    A, preconditioners = _regularized(linear), run.preconditioning.in_turn(x)
+    if run.thrifty and linear is x:
+        A, preconditioners = learning.watched(run, x, A), learning.improved(run, x, preconditioners)
     with linear.layout.scratch(x.k) as (S,):
         descent = truncated_cg(
             linear.tangent,
-            _regularized(linear),
+            A,
             x.gradient,
             S,
-            run.preconditioning.in_turn(x),
+            preconditioners,
             sign=x.sign,
             radius=max(radius, EPS),
             tol=x.roughly(max(tol, TIGHTEST * x.error)),
@@ -163,7 +169,8 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
         if not 0 < descent.decrease < math.inf:
             return x, Descent(descent.iterations, math.inf, 0.0, False), 0.0
         linear.layout.reclaim()  # the trial point takes the place of CG's blocks
-        del linear
+        del linear, A
+        x.heed_step(descent.length)
         y = x.curved(S)
         if y is None:
             y, gain = descend(run, x, S, 1.0, descent.length, descent.decrease)

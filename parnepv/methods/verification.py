@@ -6,28 +6,30 @@ is compared with its own error, which comes from round-off, from the residual an
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..linalg import dense
-from ..linalg.blocks import EPS, Block, dagger
-from ..linalg.complement import Complement, Lowest
+from ..linalg.blocks import Block, dagger
+from ..linalg.complement import Complement, Lowest, Thrift
 from ..linalg.eps import EigensolverError, has_options
 from ..linalg.single import EPS_SINGLE
 from ..runtime.backend import logged
+from . import learning
 from .advice import on_decoupled_rows
+from .differences import ONE_SIDED_MARGIN
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf
 from .symmetry import is_definite, is_symmetric
+from .verdict import RESOLVED, Directions, Error, Verdict
 
-ROUND_OFF = 100 * EPS  # of the scale: what is left in a Rayleigh quotient, with room to spare
-RESIDUAL_EFFECT = 10  # times the residual: how far it may have moved an eigenvalue
 DIFFERENCE_EFFECT = 3  # times the error that was measured in one direction
-RESOLVED = 1e-4  # an error above this share of the eigenvalues is too large to call a value zero
 VANISHES = 1e-13  # a squared length relative to the rough one that is round-off
 SINGLE_MARGIN = 10 * EPS_SINGLE  # times the scale; the error itself is below a hundredth of this
 SHARP_GAP = 0.03  # the gap's tolerance in single precision, where one more digit costs little
@@ -37,55 +39,11 @@ SAME_LEVEL = 1e-9  # relative, between those and Λ's
 INFINITE = 1e10  # times Λ: such an eigenvalue belongs to the null space of G
 
 
-@dataclass
-class Verdict:
-    gap: float | None = None
-    curvature: float | None = None
-    stable: bool | None = None
-    flat: bool | None = None
-    wrong_end: bool = False
-    too_loose: bool = False  # the residual leaves a sign open
-    failed: bool = False
-    notes: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Directions:
-    """What the checks found on the way, and ``auto`` can follow."""
-
-    next_level: Block | None = None  # of H(V) outside V; it belongs in V if the gap is negative
-    part: int = 0  # the number of the part that has the least gap, and that level
-    downhill: Block | None = None
-
-
-@dataclass(frozen=True)
-class Error:
-    """Of an eigenvalue."""
-
-    floor: float  # which no smaller residual would remove
-    whole: float
-    means_zero: bool  # whether it is so small that a value within it counts as zero
-
-    @staticmethod
-    def at(x: Iterate, noise: float = 0.0, unit: float = 1.0) -> Error:
-        floor = ROUND_OFF * (x.level_scale or np.finfo(float).tiny ** 0.25) + noise
-        whole, size = floor + RESIDUAL_EFFECT * x.level_error, float(np.abs(x.ritz[0]).max())
-        settled = x.at_round_off or whole <= 2 * floor
-        return Error(unit * floor, unit * whole, settled and not whole < size < whole / RESOLVED)
-
-    def leaves_open(self, name: str, verdict: Verdict) -> None:
-        verdict.too_loose = self.whole > 2 * self.floor
-        if verdict.too_loose:
-            note = f"The residual is too large to tell the sign of the {name}: lower tol."
-        else:
-            note = f"The sign of the {name} cannot be told: its error is {self.whole:.1e}."
-        verdict.notes.append(note)
-
-
 @logged("Verify")
-def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
+def verify(run: Run, x: Iterate, in_doubt: bool = False) -> tuple[Verdict, Directions]:
+    """``in_doubt`` says that the curvature was too small to tell at a larger residual."""
     x.layout.reclaim()
-    checks = _Checks(run, x)
+    checks = _Checks(run, x, in_doubt)
     verdict = checks.verdict
     failed = False
     for name, check in (("gap", checks.gap), ("curvature", checks.curvature)):
@@ -101,11 +59,12 @@ def verify(run: Run, x: Iterate) -> tuple[Verdict, Directions]:
 
 
 class _Checks:
-    def __init__(self, run: Run, x: Iterate) -> None:
+    def __init__(self, run: Run, x: Iterate, in_doubt: bool) -> None:
         self.run, self.x, self.verdict, self.directions = run, x, Verdict(), Directions()
-        self.gap_is_open = False
+        self.in_doubt, self.gap_is_open = in_doubt, False
+        self.may_go_on = run.options.method == "auto"  # from a saddle, or to a smaller residual
         self.definite = is_definite(run, x)
-        self.massless = self.definite and all(_is_massless(part) for part in x.parts)
+        self.massive = [part.number for part in x.parts if self.definite and not _is_massless(part)]
         if self.definite:
             run.preconditioning.examine(x, run.options.seed, run.poll)
 
@@ -137,8 +96,7 @@ class _Checks:
 
     def _least_gap(self, error: Error) -> float:
         """If it is only a bound, the verdict is told so."""
-        parts = [part.number for part in self.x.parts if not _is_massless(part)]
-        found = {number: self._gap_of_part(number, error) for number in parts}
+        found = {number: self._gap_of_part(number, error) for number in self.massive}
         if not found:
             return math.inf
         self.directions.part = min(found, key=lambda number: found[number].value)
@@ -167,26 +125,17 @@ class _Checks:
                 loosest = SMALL_GAP
             candidates = self.run.preconditioning.in_turn(x.parts[number], last)
             H = part.oriented(part.evaluation.apply)
-            return Complement(part.tangent, 1, H, candidates, error.floor, loosest)
+            return Complement(
+                part.tangent, 1, H, candidates, error.floor, self.run.options.seed, loosest
+            )
 
-        return self._lowest(outside, x.sign * last[0], error, "gap_")
+        return self._lowest(x, outside, x.sign * last[0], error, "gap_")
 
     def curvature(self) -> None:
         x, verdict = self.x, self.verdict
         if not self._has_curvature():
             return
-        tangent, unit = x.without_metric() if self.massless else (x.tangent, 1.0)
-        error = Error.at(x, DIFFERENCE_EFFECT * x.difference_error, unit)
-
-        def outside(at: Iterate) -> Complement:
-            candidates = self.run.preconditioning.in_turn(x)
-            space = tangent if at is x else at.tangent
-            return Complement(space, x.k, at.oriented(at.hessian), candidates, error.floor)
-
-        found = self._lowest(outside, 0.0, error, "curvature_")
-        if abs(found.value) <= error.whole and x.responding.differenced:  # which may be their fault
-            error = Error.at(x, DIFFERENCE_EFFECT * x.choose_step(good=0.0), unit)
-            found = self._lowest(outside, 0.0, error, "curvature_")
+        found, error = self._least_curvature()
         theta, vector = found.value, found.vector
         if theta >= -error.whole and not found.certain:
             raise EigensolverError("CG ran out of iterations")
@@ -219,13 +168,49 @@ class _Checks:
                 f"V is a {optimum} all the same, but not one that plain SCF can reach."
             )
 
+    def _least_curvature(self) -> tuple[Lowest, Error]:
+        """One-sided differences decide only a value that is far above their error."""
+        x, small = self.x, self.in_doubt
+        if not small and x.difference_error and x.one_sided:
+            error, small = self._error(x), True
+            margin = max(error.whole, ONE_SIDED_MARGIN / DIFFERENCE_EFFECT * error.floor)
+            found = self._on_hessian(x).lowest(margin, "curvature_", self.run.poll, 2 * margin)
+            if _is_clear(found, 0.0, margin):
+                return found, error
+            if self.may_go_on and abs(found.value) <= error.whole > 2 * error.floor:
+                return found, replace(error, means_zero=False)
+        if not small or not x.responding.differenced:
+            error = self._error(x)
+            found = self._lowest(x, self._on_hessian, 0.0, error, "curvature_")
+            if abs(found.value) > error.whole or not x.responding.differenced:
+                return found, error
+        x = copy.copy(x).use_central(good=0.0)  # the differences may be at fault
+        error = self._error(x)
+        return self._lowest(x, self._on_hessian, 0.0, error, "curvature_"), error
+
+    def _error(self, x: Iterate) -> Error:
+        unit = 1.0 if self.massive else x.without_metric()[1]
+        return Error.at(x, DIFFERENCE_EFFECT * x.difference_error, unit)
+
+    def _on_hessian(self, at: Iterate) -> Complement:
+        run, x = self.run, self.x
+        space = at.tangent if self.massive else x.without_metric()[0]
+        noise = self._error(at if at.layout is x.layout else x).floor
+        candidates = run.preconditioning.in_turn(x)
+        found = Complement(space, x.k, at.oriented(at.hessian), candidates, noise, run.options.seed)
+        if run.thrifty and at.layout is x.layout and self.massive and not has_options("curvature_"):
+            found.preconditioners = learning.improved(run, at, candidates)
+            learn = partial(learning.learn, run, at)
+            found.thrift = Thrift(run.capacity, next(run.draws), self.may_go_on, learn)
+        return found
+
     def _has_curvature(self) -> bool:
         """If not, the verdict is told why."""
         x, verdict = self.x, self.verdict
         if not self.definite:
             verdict.notes.append("Stability is not defined: the pencil (H, G) is not definite.")
             return False
-        symmetric = self.run.energy_scale is not None or is_symmetric(x)
+        symmetric = self.run.energy_scale is not None or self.in_doubt or is_symmetric(x)
         if symmetric is None:
             verdict.failed = True
             verdict.notes.append(
@@ -240,23 +225,33 @@ class _Checks:
         return bool(symmetric)
 
     def _lowest(
-        self, outside: Callable[[Iterate], Complement], level: float, error: Error, prefix: str
+        self,
+        x: Iterate,
+        outside: Callable[[Iterate], Complement],
+        level: float,
+        error: Error,
+        prefix: str,
     ) -> Lowest:
         """The lowest eigenvalue less ``level``, tested for being below zero by its error.
 
         Single precision decides only a value that is clear of the level by far more than its own.
         """
-        x, seed, poll = self.x, self.run.options.seed, self.run.poll
         if x.has_single and not has_options(prefix):
             margin = SINGLE_MARGIN * x.scale
-            found = outside(x.in_single()).lowest(level + margin, prefix, seed, poll)
-            if found.certain and found.sharp and abs(found.value - level) > 2 * margin:
+            found = outside(x.in_single()).lowest(level + margin, prefix, self.run.poll)
+            if _is_clear(found, level, margin):
                 vector = x.layout.holding(found.vector.local)
                 return replace(found, value=float(found.value - level), vector=vector)
             del found
-        margin = error.whole if error.means_zero else error.floor
-        found = outside(x).lowest(level - margin, prefix, seed, poll)
+        complement, margin = outside(x), error.whole if error.means_zero else error.floor
+        if complement.thrift and self.may_go_on and not error.means_zero:
+            margin = -error.whole  # what is below that has no sign yet, and is sooner found
+        found = complement.lowest(level - margin, prefix, self.run.poll, error.whole)
         return replace(found, value=float(found.value - level))
+
+
+def _is_clear(found: Lowest, level: float, margin: float) -> bool:
+    return found.certain and found.sharp and abs(found.value - level) > 2 * margin
 
 
 def _is_massless(x: Iterate) -> bool:

@@ -18,9 +18,11 @@ from statistics import median
 from typing import Any
 
 import elements
+import fock
 import kernels
 import molecules
 import numpy as np
+import own
 import peers
 import vortices
 from verdicts import verdict
@@ -195,6 +197,9 @@ def main() -> None:
     on_models = (
         peers32,
         peers64,
+        own.own_problem,
+        own.large_k,
+        fock.fock_builds,
         elements.l_shape,
         vortices.lattice,
         ranks,
