@@ -96,6 +96,13 @@ class Evaluation:
         """
         raise NotImplementedError
 
+    def inexact(self, rtol: float) -> Evaluation:
+        """This evaluation with a cheaper ``derivative``, whose relative error is at most ``rtol``.
+
+        It serves the inner solve of one step. No residual and no verdict rests on it.
+        """
+        raise NotImplementedError
+
     def matrix(self) -> Mat | None:
         """An assembled matrix close to H(V), from which to build the default preconditioner."""
         return self.H if is_assembled(self.H) else None

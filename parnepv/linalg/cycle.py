@@ -1,80 +1,135 @@
 """A V-cycle on whole blocks, with the levels that PETSc's multigrid has built.
 
-PETSc applies its cycle to one column at a time, and so reads every matrix once for each.
+PETSc applies its cycle to one column at a time, and so reads every matrix once for each. Here each
+level is scaled by the roots of Jacobi's weights. A step of Jacobi then leaves the residual U B with
+U = I − A, and a cycle is two products with U, the coarser levels, and two sums.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, agreed
 from .blocks import Block, Layout, axpy
-from .matrices import Mat, multiply, row_sums
+from .matrices import Mat, from_csr, multiply_at_once, row_sums, scale
 
 COARSEST = 800  # rows, at most, of the level that is inverted as a dense matrix
 # Jacobi's weight, over a row's absolute sum. Below 2 the cycle is positive definite for every A.
-DAMPING = 1.7
+DAMPING = 1.8
+ROWS_A_MODE = 2  # at least, of a coarse space
 
 
 @dataclass
-class Level:
+class _Level:
     layout: Layout
-    A: Mat
-    weights: Array
-    prolong: Mat  # from the next coarser level
+    below: Layout
+    U: Mat
+    prolong: Mat
     restrict: Mat
 
 
 class Cycle:
-    """One step of Jacobi before the coarser levels, and one after."""
+    """It is positive definite, whatever the matrix and its levels are."""
 
-    def __init__(self, levels: list[Level], layout: Layout, A: Mat) -> None:
-        """``layout`` and A are those of the coarsest level."""
-        self.levels, self.coarsest = levels, layout
-        matrix = layout.gather(A.convert("dense", PETSc.Mat()).getDenseArray())
-        inverse = agreed(layout.comm, lambda: scipy.linalg.cho_factor(matrix))
-        self._inverse = scipy.linalg.cho_solve(inverse, np.eye(layout.n)[:, layout.rows]).T
+    def __init__(self, layout: Layout, matrices: list[Mat], interpolations: list[Mat]) -> None:
+        """From the finest level down. Raises LinAlgError if the coarsest is not definite."""
+        sizes = ((A.getSize()[0], A.getLocalSize()[0]) for A in matrices[1:])
+        layouts = [layout, *(Layout(layout.comm, *size) for size in sizes)]
+        roots = [np.sqrt(DAMPING / row_sums(*each)) for each in zip(layouts, matrices, strict=True)]
+        self._scales, self._coarsest = roots[0][:, None], layouts[-1]
+        self._levels: list[_Level] = []
+        for i, P in enumerate(interpolations):
+            U, P = matrices[i].copy(), P.copy()
+            scale(U, -roots[i], roots[i])
+            U.shift(1.0)
+            scale(P, 1 / roots[i], roots[i + 1])
+            self._levels.append(_Level(*layouts[i : i + 2], U, P, P.transpose(PETSc.Mat())))
+        last, A = self._coarsest, matrices[-1].copy()
+        scale(A, roots[-1], roots[-1])
+        self._matrix = _whole(last, A)
+        self._inverse = agreed(last.comm, lambda: _inverse(self._matrix))[last.rows]
+        self._modes = np.empty((last.n, 0))
 
     @staticmethod
     def of(layout: Layout, pc: Any) -> Cycle | None:
         """None unless the PC is multigrid, and has come down to a level that is small enough."""
         if pc.getType() != PETSc.PC.Type.GAMG:
             return None
-        levels, A = [], pc.getOperators()[1]
+        pc.setUp()
+        matrices, interpolations = [pc.getOperators()[1]], []
         for number in range(pc.getMGLevels() - 1, 0, -1):
-            P = pc.getMGInterpolation(number)
-            weights = DAMPING / row_sums(layout, A)[:, None]
-            levels.append(Level(layout, A, weights, P, P.transpose(PETSc.Mat())))
-            A = pc.getMGSmoother(number - 1).getOperators()[1]
-            layout = Layout(layout.comm, A.getSize()[0], A.getLocalSize()[0])
-            if layout.n <= COARSEST:
+            interpolations.append(pc.getMGInterpolation(number))
+            matrices.append(pc.getMGSmoother(number - 1).getOperators()[1])
+            if matrices[-1].getSize()[0] <= COARSEST:
                 try:
-                    return Cycle(levels, layout, A)
+                    return Cycle(layout, matrices, interpolations)
                 except np.linalg.LinAlgError:
                     break
         return None
 
-    def __call__(self, B: Block, X: Block, depth: int = 0) -> None:
-        """X ≈ A⁻¹B."""
-        if depth == len(self.levels):
-            X.local[:] = self._inverse @ self.coarsest.gather(B.local)
+    def rescale(self, scales: Array) -> None:
+        """Let it stand for the matrix that gives A if its rows and columns are so scaled."""
+        self._scales = self._scales * scales[:, None]
+
+    def __call__(self, R: Block, Z: Block) -> None:
+        """Z ≈ A⁻¹R. The blocks may be complex, if A acts on their interleaved rows."""
+        with self._levels[0].layout.scratch(R.local.shape[1], 2) as (B, X):
+            np.multiply(R.reals, self._scales, out=B.local)
+            self._from(0, B, X)
+            np.multiply(X.local, self._scales, out=Z.reals)
+
+    def _from(self, depth: int, B: Block, X: Block) -> None:
+        if depth == len(self._levels):
+            X.local[:] = self._inverse @ self._coarsest.gather(B.local)
             return
-        level, columns = self.levels[depth], B.local.shape[1]
-        below = self.levels[depth + 1].layout if depth + 1 < len(self.levels) else self.coarsest
-        with level.layout.scratch(columns) as (W,), below.scratch(columns, 2) as (b, x):
-            np.multiply(B.local, level.weights, out=X.local)
-            multiply(level.A, X, W)
-            axpy(W, -1.0, B)
-            multiply(level.restrict, W, b)
-            self(b, x, depth + 1)
-            multiply(level.prolong, x, W)
-            axpy(X, -1.0, W)
-            multiply(level.A, X, W)
-            axpy(W, -1.0, B)
-            W.local[:] *= level.weights
-            axpy(X, -1.0, W)
+        level, columns = self._levels[depth], B.local.shape[1]
+        with level.layout.scratch(columns) as (W,), level.below.scratch(columns, 2) as (b, x):
+            multiply_at_once(level.U, B, W)
+            multiply_at_once(level.restrict, W, b)
+            self._from(depth + 1, b, x)
+            multiply_at_once(level.prolong, x, W)
+            axpy(W, 1.0, B)
+            multiply_at_once(level.U, W, X)
+            axpy(X, 1.0, B)
+
+    def lowest_modes(self, masses: Array, count: int) -> Block:
+        """The lowest eigenvectors of A x = λ Diag(masses) x in the coarsest space, interpolated.
+
+        There are fewer than ``count`` if that space is too small to resolve so many.
+        """
+        fine, last = self._levels[0].layout, self._coarsest
+        most = max(last.n // ROWS_A_MODE, 1)
+        if self._modes.shape[1] < min(count, most):
+            rows, scaled = np.arange(fine.size + 1), masses * self._scales[:, 0] ** 2
+            M = from_csr(fine, rows, rows[:-1] + fine.rows.start, scaled)
+            for level in self._levels:
+                M = level.restrict.matMult(M.matMult(level.prolong))
+            mass, wanted = _whole(last, M), min(2 * count, most)  # more are soon asked for
+            self._modes = agreed(last.comm, lambda: _modes(self._matrix, mass, wanted))
+        X = last.holding(self._modes[last.rows, :count])
+        for level in reversed(self._levels):
+            for A in (level.prolong, level.U):
+                X = level.layout.image(partial(multiply_at_once, A), X)
+        X.local[:] *= self._scales
+        return X
+
+
+def _whole(layout: Layout, A: Mat) -> Array:
+    return layout.gather(sp.csr_matrix(A.getValuesCSR()[::-1], (layout.size, layout.n)).toarray())
+
+
+def _modes(A: Array, M: Array, count: int) -> Array:
+    """The lowest first. M need not be definite to round-off, so the pencil is turned round."""
+    return scipy.linalg.eigh(M, A, subset_by_index=(len(A) - count, len(A) - 1))[1][:, ::-1]
+
+
+def _inverse(A: Array) -> Array:
+    lower = scipy.linalg.lapack.dpotri(np.linalg.cholesky(A), lower=True)[0]
+    return lower + np.tril(lower, -1).T

@@ -131,6 +131,13 @@ def set_diagonal(A: Mat, values: Array) -> None:
         A.setDiagonal(vector)
 
 
+def scale(A: Mat, rows: Array, columns: Array) -> None:
+    """A ← Diag(rows) A Diag(columns), from this rank's entries of each."""
+    right, left = A.createVecs()
+    left.array_w[:], right.array_w[:] = rows, columns
+    A.diagonalScale(left, right)
+
+
 def row_sums(layout: Layout, A: Mat) -> Array:
     """Of the absolute values in this rank's rows."""
     if A.getType().endswith("dense"):
@@ -169,11 +176,9 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
     sizes, columns = X.getSizes()
     if np.iscomplexobj(X.local) and 2 * A.getSize()[0] == sizes[1]:
         return _multiply_parts(A, X, Y, name)
-    require_sizes(A, name, sizes, Y.getSizes()[0])
+    require_sizes(A, name, sizes)
     if columns > 1 and _has_short_rows(A):
-        X.setMatMultMethod(X.MatMultType.MAT)
-        X.matMult(A, Y)
-        return
+        return multiply_at_once(A, X, Y)
     for j in range(columns):
         x, y = X.getColumn(j), Y.getColumn(j)
         try:
@@ -181,6 +186,12 @@ def multiply(A: Mat | None, X: Block, Y: Block, name: str = "A") -> None:
         finally:
             X.restoreColumn(j, x)
             Y.restoreColumn(j, y)
+
+
+def multiply_at_once(A: Mat, X: Block, Y: Block) -> None:
+    """Y = A X as one sparse-dense product, for a real A of any shape."""
+    X.setMatMultMethod(X.MatMultType.MAT if X.local.shape[1] > 1 else X.MatMultType.VECS)
+    X.matMult(A, Y)
 
 
 def _multiply_parts(A: Mat, X: Block, Y: Block, name: str) -> None:
@@ -195,9 +206,8 @@ def _multiply_parts(A: Mat, X: Block, Y: Block, name: str) -> None:
                 image[part] = target.array_r
 
 
-def require_sizes(A: Mat, name: str, sizes: tuple[int, int], rows: Any = None) -> None:
-    """Those of the columns, and of the ``rows`` too unless they are given."""
-    if A.getSizes() != (rows or sizes, sizes):
+def require_sizes(A: Mat, name: str, sizes: tuple[int, int]) -> None:
+    if A.getSizes() != (sizes, sizes):
         raise InputError(
             f"{name} has the (local, global) sizes {A.getSizes()}, where {sizes} are expected"
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from ..runtime.parallel import Array, largest
 from .blocks import Block, Layout
 from .cycle import Cycle
 from .eps import has_options
-from .matrices import Mat, as_vector, diagonal, multiply, row_sums
+from .matrices import Mat, diagonal, multiply, row_sums, scale
 
+MAX_ITER = 2000
 DIRECT = 3000  # the largest n that is factorised
 ISOLATED = 1e-3  # the sum of an equilibrated row's other entries, below which it stands alone
 PRECONDITIONER_PREFIX = "precond_"
@@ -26,12 +27,12 @@ class Inverse:
     """
 
     def __init__(self, A: Mat, prefix: str, rtol: float | None = None) -> None:
-        self._x, self._b = A.createVecs()
+        self._prefix, (self._x, self._b) = prefix, A.createVecs()
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(A)
         self.ksp.setType(PETSc.KSP.Type.PREONLY if rtol is None else PETSc.KSP.Type.CG)
-        self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=2000)
+        self.ksp.setTolerances(rtol=rtol, atol=0.0, max_it=MAX_ITER)
         large = PETSc.PC.Type.JACOBI if A.getType().endswith("dense") else PETSc.PC.Type.GAMG
         self.ksp.getPC().setType(PETSc.PC.Type.REDUNDANT if A.getSize()[0] <= DIRECT else large)
         self.ksp.setFromOptions()
@@ -43,7 +44,15 @@ class Inverse:
         self._b.array_w[:] = b  # copied, since the KSP holds on to the vectors that it last had
         self.ksp.solve(self._b, self._x)
         x[:] = self._x.array_r
+        return self.has_solved
+
+    @property
+    def has_solved(self) -> bool:
         return self.ksp.getConvergedReason() > 0
+
+    def as_cycle(self, layout: Layout) -> Cycle | None:
+        """Its multigrid for whole blocks, unless the user has given it options."""
+        return None if has_options(self._prefix) else Cycle.of(layout, self.ksp.getPC())
 
     def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
         """Solve for each column, whatever its shift."""
@@ -66,14 +75,15 @@ class Equilibrated:
     overwritten.
     """
 
-    def __init__(self, layout: Layout, A: Mat, width: int = 1) -> None:
-        """``width`` is 2 if the rows are interleaved real and imaginary parts."""
+    def __init__(self, layout: Layout, A: Mat, width: int, for_blocks: bool) -> None:
+        """``width`` is 2 if the rows are interleaved real and imaginary parts. Unless it is
+        ``for_blocks``, the cycle is PETSc's own, which smooths more."""
         roots = np.sqrt(diagonal(A))
         self._layout, self._matrix, self._scales = layout, A, 1 / roots
-        with as_vector(A, self._scales) as scales:
-            A.diagonalScale(scales, scales)
+        scale(A, self._scales, self._scales)
         weak = row_sums(layout, A) < 1 + ISOLATED
         self._isolated = np.flatnonzero(weak & (layout.n > DIRECT))
+        self._has_isolated = layout.sum(len(self._isolated)) > 0
         candidates = layout.holding(np.column_stack([roots, np.ones(layout.size)]))
         candidates.local[weak] = 0.0
         lengths = np.sqrt(np.diag(layout.gram(candidates, candidates)))
@@ -89,30 +99,28 @@ class Equilibrated:
             vector.normalize()
         A.setNearNullSpace(PETSc.NullSpace().create(vectors=smooth, comm=A.comm))
         self._inverse = Inverse(A, PRECONDITIONER_PREFIX)
-        image = np.empty(layout.size)
-        solved = self._inverse.solve(layout.noise, image)
+        self.cycle = self._inverse.as_cycle(layout) if for_blocks else None
+        if self.cycle is not None:
+            self.cycle.rescale(self._scales)
+        image = layout.image(self, layout.holding(layout.noise[:, None])).local
+        solved = self.cycle is not None or self._inverse.has_solved
         self.works = solved and not largest(layout.comm, not np.isfinite(image).all())
-
-    @cached_property
-    def cycle(self) -> Cycle | None:
-        """For blocks, unless the user has chosen the preconditioner."""
-        if has_options(PRECONDITIONER_PREFIX):
-            return None
-        return Cycle.of(self._layout, self._inverse.ksp.getPC())
 
     def trace(self, X: Block) -> float:
         """tr XᵀAX."""
         Y = self._layout.holding(X.reals / self._scales[:, None])
         return self._layout.dot(Y, self._layout.image(partial(multiply, self._matrix), Y))
 
-    def __call__(self, R: Block, Z: Block, shifts: Array) -> None:
-        columns, scales, isolated = R.local.shape[1], self._scales[:, None], self._isolated
-        with self._layout.scratch(columns, 2) as (B, X):
-            np.multiply(R.reals, scales, out=B.local)
-            exact, B.local[isolated] = B.local[isolated], 0.0
-            if columns > 1 and self.cycle is not None:
-                self.cycle(B, X)
-            else:
-                self._inverse.precondition(B, X, shifts)
-            X.local[isolated] = exact
-            np.multiply(X.local, scales, out=Z.reals)
+    def __call__(self, R: Block, Z: Block, *_: object) -> None:
+        isolated = self._isolated
+        exact = R.reals[isolated] * self._scales[isolated, None] ** 2
+        if self._has_isolated:
+            R = self._layout.holding(R.reals)
+            R.local[isolated] = 0.0
+        if self.cycle is not None:
+            self.cycle(R, Z)
+        else:
+            for r, z in zip(R.reals.T, Z.reals.T, strict=True):
+                self._inverse.solve(r * self._scales, z)
+                z *= self._scales
+        Z.reals[isolated] = exact

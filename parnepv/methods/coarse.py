@@ -10,16 +10,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.geometry import Tangent
+from ..linalg.sweeps import swept
 from ..result import Reason
 from ..runtime.backend import logged
 from .iterate import Iterate
 from .points import iterate_in_span
 from .run import Halt, Run
+from .scf import guards_for
 from .trust_region import TrustRegionState, trust_region
 
 DISTANT = 1e-3  # ‖R‖ / ‖Λ‖ above which a start is
 ACCURACY = 1e-6  # of the coarse solution, relative to the start's residual
 MAX_STEPS = 60
+FEWEST_COLUMNS = 2  # a single one needs an accurate start, whose nodes can be told
+SWEEPS = 3  # of LOBPCG on the finest level, which remove the aggregates' edges
 
 
 def approach(run: Run) -> None:
@@ -33,6 +38,36 @@ def approach(run: Run) -> None:
         if x.sign * ((y.energy or 0.0) - x.energy) / (run.energy_scale or 1.0) < 0:
             run.states[TrustRegionState].first_error = x.error
             run.record("coarse", y, inner)
+
+
+@logged("Coarse")
+def from_coarse_space(run: Run) -> bool:
+    """Take an SCF step in multigrid's coarsest space, if it has one, and if the start is so distant
+    that even its best eigenvalue is beyond all that this gives. Say whether it was taken.
+
+    The whole problem is not solved there, since each derivative would cost what a fine one does.
+    """
+    x = run.current
+    if x.k < FEWEST_COLUMNS or x.problem.line_search:
+        return False
+    V = x.layout.block(x.k)
+    for part in x.parts:
+        count = part.k + guards_for(part.k)
+        modes = run.preconditioning.coarse_modes(part, count)
+        if modes is None:
+            return False
+        run.before_step()
+        H, geometry = part.pencil_of(part.operators)
+        K = run.preconditioning.for_eigenpairs(part, np.full(count, part.ritz[0][0]))
+        try:
+            found = swept(Tangent(geometry), H, K, modes, SWEEPS, run.poll)
+        except np.linalg.LinAlgError:
+            return False
+        if found.values[part.k - 1] >= x.sign * part.ritz[0][0]:
+            return False
+        V.local[:, part.columns] = found.vectors.local[:, : part.k]
+    run.record("coarse", x.at(x.geometry.orthonormalized(V)), SWEEPS)
+    return True
 
 
 @logged("Coarse")

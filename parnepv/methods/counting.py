@@ -51,6 +51,9 @@ class Counted:
     def single(self, V: Block) -> Counted:
         return type(self)(self._evaluation.single(V), self._problem)
 
+    def inexact(self, rtol: float) -> Counted:
+        return type(self)(self._evaluation.inexact(rtol), self._problem)
+
     @property
     def parts(self) -> list[Counted]:
         """One for each part that is not empty. Its ``apply`` takes any number of columns."""

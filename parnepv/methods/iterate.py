@@ -47,6 +47,7 @@ Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
 ROWS_A_COLUMN = 50  # at most, in the largest Gaussian bases
+
 INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
 
 
@@ -345,14 +346,24 @@ class Iterate:
 
     def in_single(self) -> Iterate:
         """This point for linear algebra in single precision. Its R stays as it is."""
-        rough = copy.copy(self)
-        rough.layout = SingleLayout(self.layout, self.k)
-        rough.geometry = Geometry(rough.layout).divided(self.geometry.parts)
-        rough._is_diagonal = self._is_diagonal
-        rough.V = rough.MV = rough.GV = rough.layout.holding(self.V.local)
-        rough.evaluation = self.evaluation.single(rough.V)
-        vars(rough).pop("responding", None)
+        layout = SingleLayout(self.layout, self.k)
+        V = layout.holding(self.V.local)
+        rough = self._with(self.evaluation.single(V))
+        rough.layout, rough.geometry = layout, Geometry(layout).divided(self.geometry.parts)
+        rough.V = rough.MV = rough.GV = V
         return rough
+
+    def for_solve(self, eta: float) -> Iterate:
+        """This point for a linear solve that is to leave the share η of its residual."""
+        if not self.evaluation.offers("inexact"):
+            return self
+        return self._with(self.evaluation.inexact(eta))
+
+    def _with(self, evaluation: Counted) -> Iterate:
+        other = copy.copy(self)
+        other.evaluation, other._is_diagonal = evaluation, self._is_diagonal
+        vars(other).pop("responding", None)
+        return other
 
     # Derivatives.
 

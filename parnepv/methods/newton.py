@@ -95,12 +95,12 @@ class Newton:
         assert state.eta is not None
         if not self.retract and x.responding.differenced:  # the singular Jacobian magnifies errors
             x.use_central()
-        system = Bordered(x, run.preconditioning.for_newton(x) if self.retract else None)
-        F = system.of_residual(*self._blocks_of_F(x))
-        residual = self._merit(x)
         eta = forcing.bounded(
             min(state.eta, self.loosest), x.error if self.retract else x.residual, run.target(x)
         )
+        K = run.preconditioning.for_newton(x) if self.retract else None
+        system = Bordered(x.for_solve(eta), K)
+        F, residual = system.of_residual(*self._blocks_of_F(x)), self._merit(x)
         solution = self._solve(system, -F, eta)
         change = system.derivative(solution.x)
         dV = x.layout.block(x.k)

@@ -189,6 +189,6 @@ class PencilIterate(Iterate):
             return super().terms
         return [*super().terms, Term("apply_G", "derivative_G", "adjoint_G", -self.Lambda)]
 
-    @property
-    def _is_diagonal(self) -> bool:  # type: ignore[override]
+    @cached_property
+    def _is_diagonal(self) -> bool:
         return False

@@ -26,8 +26,8 @@ class Preconditioning:
     With ``enabled`` false the Newton equation gets none. Eigensolvers always do.
     """
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+    def __init__(self, enabled: bool, poll: Callable[[], None] = lambda: None) -> None:
+        self.enabled, self._poll = enabled, poll
         self._defaults: dict[int, Default] = defaultdict(Default)  # by the number of a part
         self._neighbourhood: Neighbourhood | None = None
         self._own: dict[tuple[int, bool], dict[str, Shifted]] = {}
@@ -42,19 +42,33 @@ class Preconditioning:
         own = self._own_for(x, None)[1]
         if own is None and x.geometry.parts:
             return x.geometry.on_parts([self.for_newton(part) for part in x.parts])
-        return self._at(own or self._defaults[x.number].at(x), x.levels)
+        return self._at(own or self._defaults[x.number].with_next_levels(x, self._poll), x.levels)
+
+    def coarse_modes(self, x: Iterate, count: int) -> Block | None:
+        """Rough, lowest eigenvectors of one part's H, if multigrid preconditions it."""
+        if x.layout.is_complex or not self._is_cycle(x):
+            return None
+        return self._defaults[x.number].rough_modes(x, count)
+
+    def _is_cycle(self, x: Iterate) -> bool:
+        own = self._own_for(x, x.levels)[1]
+        return own is None and self._defaults[x.number].cycle(x) is not None
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
         """For eigenvectors of one part's H near these values, or for the last few of them."""
         return self._at(self._own_for(x, shifts)[1] or self._defaults[x.number].at(x), shifts)
 
+    def _for_gap(self, x: Iterate, shifts: Array) -> Operator:
+        own = self._own_for(x, shifts)[1]
+        return self._at(own or self._defaults[x.number].with_next_levels(x, self._poll), shifts)
+
     def in_turn(self, x: Iterate, shifts: Array | None = None) -> Iterator[Operator]:
         """For CG, which asks for the next only if the last has proved indefinite.
 
-        They are for the Newton equation, or with ``shifts`` for eigenvectors.
+        They are for the Newton equation, or with ``shifts`` for the eigenvectors outside V.
         """
         for _ in range(ATTEMPTS if self.enabled or shifts is not None else 0):
-            yield self.for_newton(x) if shifts is None else self.for_eigenpairs(x, shifts)
+            yield self.for_newton(x) if shifts is None else self._for_gap(x, shifts)
             self._distrust(x, shifts)
 
     def examine(self, x: Iterate, seed: int, poll: Callable[[], None]) -> None:
@@ -73,6 +87,8 @@ class Preconditioning:
             return any(tests)
 
         for part in x.parts:
+            if self._is_cycle(part):  # which is definite by construction
+                continue
             if not passes(part, 1, self.in_turn(part, part.ritz[0][-1:])):
                 self._defaults[part.number].give_up()
         name, own = self._own_for(x, None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,6 +28,12 @@ ROWS_A_UNIT, LEAST_MARGIN, MOST_MARGIN = 10, 30, 1000
 
 # Of the directions that a thrifty run keeps. With their images they take up to 700 MB in all.
 KEPT_ENTRIES, FEWEST_KEPT, MOST_KEPT = 2**24, 20, 80
+
+
+def weakly(method: Callable[[], None]) -> Callable[[], None]:
+    """A method that does not hold its object, whose blocks a circle would keep from being freed."""
+    reference = weakref.WeakMethod(method)
+    return lambda: (reference() or bool)()
 
 
 class Halt(Exception):
@@ -81,7 +88,7 @@ class Run:
         self.states = States()
         self.kept: Block | None = None  # the best solution, while a better one is looked for
         self.best: Summary | None = None  # the iterate with the smallest residual
-        self.preconditioning = Preconditioning(options.precondition)
+        self.preconditioning = Preconditioning(options.precondition, weakly(self.poll))
         self.secants = Secants(self.capacity)  # which stay empty unless the run is thrifty
         self.draws = count()  # of noise that those have not seen
         self.energy_scale: float | None = None  # if the energy's gradient is known

@@ -48,6 +48,11 @@ def as_chosen(run: Run) -> Scf:
     return Scf(run, shift, diis)
 
 
+def guards_for(k: int) -> int:
+    """The vectors beyond those wanted, which keep a level that k splits from slowing LOBPCG."""
+    return 2 + k // 8
+
+
 class Scf:
     """Takes SCF steps, and carries from one to the next the vectors beyond those wanted.
 
@@ -99,7 +104,7 @@ class Scf:
         self, x: Iterate, wanted: int, tol: float, operators: list[Operator]
     ) -> Eigenpairs:
         """The lowest pairs of one part's operators, shifted, from V and the guards as a start."""
-        layout, extra = x.layout, 2 + x.k // 8
+        layout, extra = x.layout, guards_for(x.k)
         H, geometry = x.pencil_of(operators)
         A = _level_shifted(x, H, self.shift)
         if not x.own_preconditioners:

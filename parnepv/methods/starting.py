@@ -15,6 +15,7 @@ from ..result import Reason, Result
 from ..runtime.backend import SLEPc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, together
+from .coarse import from_coarse_space
 from .iterate import Iterate
 from .nodeless import widened
 from .points import geometry_of, iterate_at, iterate_in_span, random_iterate
@@ -53,6 +54,8 @@ def _random_start(problem: Problem, *key: int) -> Iterate:
 
 def leave_noise(run: Run) -> None:
     """Take one SCF step from a random block, if the eigensolver can."""
+    if from_coarse_space(run):
+        return
     stepper = Scf(run)
     stepper.cold_iterations = ITERATIONS
     try:

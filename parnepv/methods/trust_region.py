@@ -149,9 +149,11 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
     tol = eta * x.error
     if tol <= LAST_STEP * target:
         tol = min(target, x.error) / 2
-    linear = x.in_single() if x.has_single and x.error > SINGLE_SERVES * x.scale else x
+    tol = max(tol, TIGHTEST * x.error)
+    in_single = x.has_single and x.error > SINGLE_SERVES * x.scale
+    linear = x.in_single() if in_single else x.for_solve(tol / (x.error or 1.0))
     A, preconditioners = _regularized(linear), run.preconditioning.in_turn(x)
-    if run.thrifty and linear is x:
+    if run.thrifty and not in_single:
         A, preconditioners = learning.watched(run, x, A), learning.improved(run, x, preconditioners)
     with linear.layout.scratch(x.k) as (S,):
         descent = truncated_cg(
@@ -162,7 +164,7 @@ def _step(run: Run, x: Iterate, radius: float, eta: float) -> tuple[Iterate, Des
             preconditioners,
             sign=x.sign,
             radius=max(radius, EPS),
-            tol=x.roughly(max(tol, TIGHTEST * x.error)),
+            tol=x.roughly(tol),
             max_iter=min(2 * x.k * x.layout.n, MAX_INNER),
             poll=run.poll,
         )

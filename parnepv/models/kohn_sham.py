@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ..evaluation import Evaluation
 from ..grids import poisson
 from ..grids.grid import Grid
 from ..io.arrays import MatrixSource, read_field
+from ..linalg.blocks import Block
 from ..linalg.definite import is_definite
 from ..linalg.matrices import from_rows, require_symmetric
-from ..linalg.multigrid import Inverse
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, as_mpi
 from ..runtime.validation import number, whole
-from .density import DensityProblem
+from .assembled_poisson import AssembledPoisson
+from .density import DensityEvaluation, DensityProblem
 from .gridded import GridProblem, make_grid
 from .terms.external import External
-from .terms.hartree import Hartree
+from .terms.hartree import Hartree, HartreeAt
 from .terms.kinetic import AssembledKinetic
 from .terms.pointwise import Pointwise
 from .terms.term import DensityTerm, Kinetic
@@ -91,11 +94,14 @@ class KohnSham(DensityProblem):
         self.external = None
         if potential is not None:
             self.external = read_field(self.layout, "the potential", potential, None)
-        self._name, self._L = source.name, from_rows(self.layout, source.rows(self.layout))
+        self._L = from_rows(self.layout, source.rows(self.layout))
         require_symmetric(self.layout, self._L, source.name)
         if not is_definite(self.layout, self._L):
             raise InputError(f"{source.name} is not positive definite")
-        self._inverse = Inverse(self._L, "poisson_", rtol=1e-14)
+        self._poisson = AssembledPoisson(self.layout, self._L, source.name)
+
+    def evaluate(self, V: Block) -> DensityEvaluation:
+        return _LaplacianEvaluation(self, V)
 
     @cached_property
     def kinetic(self) -> Kinetic:
@@ -103,9 +109,8 @@ class KohnSham(DensityProblem):
 
     @cached_property
     def terms(self) -> list[DensityTerm]:
-        solve = partial(_solve_poisson, self._inverse, self._name)
         terms: list[DensityTerm] = [
-            Hartree(solve, rough=partial(solve, rtol=1e-8)),
+            Hartree(self._poisson.of_density, rough=self._poisson.of_change),
             Pointwise("exchange", partial(exchange, gamma=self.gamma)),
         ]
         if self.external is not None:
@@ -113,11 +118,11 @@ class KohnSham(DensityProblem):
         return terms
 
 
-def _solve_poisson(inverse: Inverse, name: str, rho: Array, rtol: float | None = None) -> Array:
-    potential = np.empty_like(rho)
-    if not inverse.solve(rho, potential, rtol):
-        raise InputError(
-            f"the Poisson solve failed ({inverse.reason}): {name} is not positive "
-            "definite, or needs another preconditioner (-poisson_pc_type)"
-        )
-    return potential
+class _LaplacianEvaluation(DensityEvaluation):
+    problem: KohnSham
+
+    def inexact(self, rtol: float) -> Evaluation:
+        rough, exact = copy.copy(self), self.contributions[Hartree.name]
+        solve = self.problem._poisson.for_one_step(rtol)
+        rough.contributions = self.contributions | {Hartree.name: HartreeAt(exact.energy, solve)}
+        return rough

@@ -23,11 +23,11 @@ class Hartree:
     def at(self, density: Array, potential: Array) -> Contribution:
         own = self.solve(density)
         potential += own
-        return _Contribution(own @ density / 2, self.rough or self.solve)
+        return HartreeAt(own @ density / 2, self.rough or self.solve)
 
 
 @dataclass
-class _Contribution(Contribution):
+class HartreeAt(Contribution):
     energy: float
     solve: Callable[[Array], Array]
 
