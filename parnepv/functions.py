@@ -13,9 +13,9 @@ from .evaluation import Evaluation
 from .io.arrays import real_array
 from .linalg.blocks import Block, Layout
 from .linalg.matrices import Mat
+from .operands import Applied, as_evaluation, checked
 from .runtime.errors import InputError
 from .runtime.parallel import Array, together
-from .whole import Applied, as_evaluation, checked
 
 COMPLEX_STEP = 1e-40
 IMAGINARY = 1e-10  # the share of an energy that round-off may leave imaginary

@@ -16,6 +16,7 @@ from .linalg.blocks import Block, Layout, Operator
 from .linalg.geometry import Geometry
 from .linalg.mass import Mass
 from .linalg.matrices import local_rows_of
+from .operands import require_shape
 from .runtime import sizing
 from .runtime.errors import InputError
 from .runtime.parallel import Array, Comm, as_mpi
@@ -207,11 +208,8 @@ class FunctionProblem(Problem):
         self.functions = functions
         internals = self._internals
         functions.suit(self.layout.is_complex, internals.parts if internals.listed else None)
-        given = functions.given.get("precondition")
-        if getattr(given, "shape", (self.n, self.n)) != (self.n, self.n):
-            raise InputError(
-                f"precondition has shape {given.shape}, where {self.n, self.n} is expected"
-            )
+        if hasattr(functions.given.get("precondition"), "shape"):
+            require_shape("precondition", functions.given["precondition"], (self.n, self.n))
 
     def _begin(self) -> None:
         super()._begin()

@@ -9,7 +9,7 @@ LAYERS = [
     {"runtime"},
     {"linalg"},
     {"io"},
-    {"evaluation", "functions", "whole", "problem", "options", "result", "grids"},
+    {"evaluation", "functions", "operands", "problem", "options", "result", "grids"},
     {"methods", "models"},
     {"output"},
     {"solver", "lda", "calculator", "relaxation", "pyscf_adapter"},

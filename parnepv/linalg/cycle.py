@@ -7,6 +7,7 @@ U = I − A, and a cycle is two products with U, the coarser levels, and two sum
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,13 +18,17 @@ import scipy.sparse as sp
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, agreed
-from .blocks import Block, Layout, axpy
-from .matrices import Mat, from_csr, multiply_at_once, row_sums, scale
+from .blocks import Block, Layout, Operator, axpy
+from .geometry import Tangent, WeightedGeometry
+from .matrices import Mat, diagonal, from_csr, multiply_at_once, row_sums, scale
+from .operators import negated, shifted
+from .sweeps import swept
 
 COARSEST = 800  # rows, at most, of the level that is inverted as a dense matrix
 # Jacobi's weight, over a row's absolute sum. Below 2 the cycle is positive definite for every A.
 DAMPING = 1.8
-ROWS_A_MODE = 2  # at least, of a coarse space
+ROWS_A_MODE, ROWS_A_SWEEP = 2, 4  # at least, of a coarse space
+SWEEPS = 4  # of LOBPCG, on a level in between
 
 
 @dataclass
@@ -50,12 +55,11 @@ class Cycle:
             scale(U, -roots[i], roots[i])
             U.shift(1.0)
             scale(P, 1 / roots[i], roots[i + 1])
-            self._levels.append(_Level(*layouts[i : i + 2], U, P, P.transpose(PETSc.Mat())))
+            self._levels.append(_Level(layouts[i], layouts[i + 1], U, P, P.transpose(PETSc.Mat())))
         last, A = self._coarsest, matrices[-1].copy()
         scale(A, roots[-1], roots[-1])
         self._matrix = _whole(last, A)
         self._inverse = agreed(last.comm, lambda: _inverse(self._matrix))[last.rows]
-        self._modes = np.empty((last.n, 0))
 
     @staticmethod
     def of(layout: Layout, pc: Any) -> Cycle | None:
@@ -99,26 +103,38 @@ class Cycle:
             multiply_at_once(level.U, W, X)
             axpy(X, 1.0, B)
 
-    def lowest_modes(self, masses: Array, count: int) -> Block:
-        """The lowest eigenvectors of A x = λ Diag(masses) x in the coarsest space, interpolated.
+    def lowest_modes(self, masses: Array, count: int, poll: Callable[[], None]) -> Block:
+        """Rough, lowest eigenvectors of A x = λ Diag(masses) x, from the coarser levels alone.
 
-        There are fewer than ``count`` if that space is too small to resolve so many.
+        The coarsest is solved exactly. If it has too few rows for so many, smooth noise joins them
+        on the first level that has enough. Raises LinAlgError.
         """
         fine, last = self._levels[0].layout, self._coarsest
-        most = max(last.n // ROWS_A_MODE, 1)
-        if self._modes.shape[1] < min(count, most):
-            rows, scaled = np.arange(fine.size + 1), masses * self._scales[:, 0] ** 2
-            M = from_csr(fine, rows, rows[:-1] + fine.rows.start, scaled)
-            for level in self._levels:
-                M = level.restrict.matMult(M.matMult(level.prolong))
-            mass, wanted = _whole(last, M), min(2 * count, most)  # more are soon asked for
-            self._modes = agreed(last.comm, lambda: _modes(self._matrix, mass, wanted))
-        X = last.holding(self._modes[last.rows, :count])
-        for level in reversed(self._levels):
+        rows = np.arange(fine.size + 1)
+        M = [from_csr(fine, rows, rows[:-1] + fine.rows.start, masses * self._scales[:, 0] ** 2)]
+        for level in self._levels:
+            M.append(level.restrict.matMult(M[-1].matMult(level.prolong)))
+        mass, known = _whole(last, M[-1]), min(count, max(last.n // ROWS_A_MODE, 1))
+        X = last.holding(agreed(last.comm, lambda: _modes(self._matrix, mass, known))[last.rows])
+        for depth, level in reversed(list(enumerate(self._levels))):
+            layout, K = level.layout, partial(self._from, depth)
             for A in (level.prolong, level.U):
-                X = level.layout.image(partial(multiply_at_once, A), X)
+                X = layout.image(partial(multiply_at_once, A), X)
+            missing = count - X.local.shape[1]
+            if missing and (not depth or layout.n >= ROWS_A_SWEEP * count):
+                smooth = layout.image(K, layout.random(missing, 0, 23))
+                X = layout.holding(np.hstack([X.local, smooth.local]))
+                if depth:
+                    X = _swept(level, M[depth], K, X, poll)
         X.local[:] *= self._scales
         return X
+
+
+def _swept(level: _Level, M: Mat, K: Operator, X: Block, poll: Callable[[], None]) -> Block:
+    layout = level.layout
+    geometry = WeightedGeometry(layout, partial(multiply_at_once, M), diagonal(M))
+    A = negated(shifted(layout, partial(multiply_at_once, level.U), None, 1.0))
+    return swept(Tangent(geometry), A, K, X, SWEEPS, poll).vectors
 
 
 def _whole(layout: Layout, A: Mat) -> Array:

@@ -40,7 +40,7 @@ def swept(
         products = [bases[0, used].conj() @ bases[i, new].T for i in (1, 2 % images)]
         small[:, used, new] = total(layout.comm, products)
         small[:, new] = small[:, :, new].conj().transpose(0, 2, 1)
-        values, C = agreed(layout.comm, lambda: _lowest(*small, m))
+        values, C = agreed(layout.comm, lambda: _lowest(small[0], small[1], m))
         step = C.copy()
         step[:m] = 0.0
         if not sweep:

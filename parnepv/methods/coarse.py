@@ -16,6 +16,7 @@ from ..result import Reason
 from ..runtime.backend import logged
 from .iterate import Iterate
 from .points import iterate_in_span
+from .round_off import UNRELATED
 from .run import Halt, Run
 from .scf import guards_for
 from .trust_region import TrustRegionState, trust_region
@@ -23,7 +24,6 @@ from .trust_region import TrustRegionState, trust_region
 DISTANT = 1e-3  # ‖R‖ / ‖Λ‖ above which a start is
 ACCURACY = 1e-6  # of the coarse solution, relative to the start's residual
 MAX_STEPS = 60
-FEWEST_COLUMNS = 2  # a single one needs an accurate start, whose nodes can be told
 SWEEPS = 3  # of LOBPCG on the finest level, which remove the aggregates' edges
 
 
@@ -48,19 +48,19 @@ def from_coarse_space(run: Run) -> bool:
     The whole problem is not solved there, since each derivative would cost what a fine one does.
     """
     x = run.current
-    if x.k < FEWEST_COLUMNS or x.problem.line_search:
+    if x.problem.line_search or x.error < UNRELATED * x.scale:
         return False
     V = x.layout.block(x.k)
     for part in x.parts:
-        count = part.k + guards_for(part.k)
-        modes = run.preconditioning.coarse_modes(part, count)
-        if modes is None:
-            return False
-        run.before_step()
-        H, geometry = part.pencil_of(part.operators)
-        K = run.preconditioning.for_eigenpairs(part, np.full(count, part.ritz[0][0]))
         try:
-            found = swept(Tangent(geometry), H, K, modes, SWEEPS, run.poll)
+            modes = run.preconditioning.coarse_modes(part)
+            if modes is None:
+                return False
+            run.before_step()
+            start = x.layout.holding(modes[:, : part.k + guards_for(part.k)])
+            H, geometry = part.pencil_of(part.operators)
+            K = run.preconditioning.for_eigenpairs(part, part.levels)
+            found = swept(Tangent(geometry), H, K, start, SWEEPS, run.poll)
         except np.linalg.LinAlgError:
             return False
         if found.values[part.k - 1] >= x.sign * part.ritz[0][0]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..options import Options
 from ..result import Reason
-from .coarse import approach
+from .coarse import approach, from_coarse_space
 from .iterate import Iterate
 from .lead_in import lead_in
 from .newton import newton
@@ -62,6 +62,7 @@ def auto(run: Run) -> None:
                 "The options for SCF and Newton have no effect here without method newton or scf."
             )
         if run.states[TrustRegionState].first_error is None and not state.escaped:
+            from_coarse_space(run)
             approach(run)
         try:
             return trust_region(run)

@@ -9,13 +9,12 @@ import numpy as np
 
 from ..linalg import dense
 from ..linalg.blocks import Block, dagger
-from ..linalg.cycle import Cycle
 from ..linalg.definite import is_definite
 from ..linalg.matrices import Mat, as_general, gershgorin, interleaved, shifted_matrix
 from ..linalg.multigrid import Equilibrated
 from ..runtime.parallel import Array, agreed
 from .iterate import Iterate, Shifted
-from .next_levels import NextLevels, how_many
+from .next_levels import NextLevels
 from .round_off import ROUND_OFF
 
 # The shift lies below the lowest eigenvalue by the spread of the wanted ones, the residual, and
@@ -26,29 +25,25 @@ STALE = 10  # a shift whose distance is off by this factor costs more than build
 CHANGED = 1.5  # and so does a matrix that is off by this one
 SHIFTS = 12  # tries, each four times further
 TEST_STEPS = 100  # of CG, to see whether a shift is below the spectrum
-SLOW = 8  # iterations of one inner solve
 NEIGHBOURS = 8  # of the last eigenvalue, at most, whose distances count as that gap
 OF_GAP, OF_MEDIAN = 0.2, 1e-4  # the least distance from an eigenvalue, for small n
 
 
 class Default:
-    """For small n, or k near n, it comes from the eigenvectors.
-    Otherwise it is PETSc's for ±H − σG, with σ
+    """For a dense H it comes from the eigenvectors. Otherwise it is PETSc's for ±H − σG, with σ
     below the spectrum, and is kept while that σ serves."""
 
-    def __init__(self) -> None:
+    def __init__(self, poll: Callable[[], None]) -> None:
         self._kept: Shifted | None = None
         self._used_at: object = None  # the mark of the iterate that last had it
         self._caution = 1.0
         self._sigma = 0.0
         self._floors: list[float] = []
-        self._next: NextLevels | None = None
-        self._uses = 0  # by the Newton equation at the last iterate
+        self._next = NextLevels(poll)
 
     def distrust(self) -> None:
         """The last one was not definite: shift the next further away."""
         self._kept, self._used_at, self._caution = None, None, 10 * self._caution
-        self._next = None
 
     def give_up(self) -> None:
         self._kept, self._used_at, self._caution = None, None, math.inf
@@ -62,54 +57,24 @@ class Default:
             self._kept, self._used_at = _spectral(x), x.mark
         return self._kept
 
-    def with_next_levels(self, x: Iterate, poll: Callable[[], None]) -> Shifted:
-        """For the Newton equation and the checks. They join in once a solve has been slow."""
-        was_slow, is_new = self._uses > SLOW, self._used_at is not x.mark
-        K, count = self.at(x), how_many(x.k)
-        if is_new:
-            self._uses = 0
-        if not isinstance(K, Equilibrated) or not x.tangent.geometry.definite or not count:
-            return K
-        try:
-            if self._next is None and was_slow:
-                modes = self.rough_modes(x, x.k + count)
-                assert modes is not None
-                self._next = NextLevels(x.layout.holding(modes.local[:, x.k :]))
-            if self._next is not None:
-                self._next.follow(x, K, poll)
-                return self._next.added_to(K, self._sigma, x)
-        except np.linalg.LinAlgError:
-            self._next = None
+    def outside_V(self, x: Iterate) -> Shifted:
+        """For the Newton equation and the checks, which stay outside span V."""
+        K = self.at(x)
+        if isinstance(K, Equilibrated) and x.tangent.geometry.definite:
+            return self._next.added_to(K, self._sigma, x)
+        return K
 
-        def counted(R: Block, Z: Block, shifts: Array) -> None:
-            self._uses += 1
-            K(R, Z, shifts)
-
-        return counted
-
-    def cycle(self, x: Iterate) -> Cycle | None:
+    def block_multigrid(self, x: Iterate) -> Equilibrated | None:
+        """The preconditioner, if it is a cycle on whole blocks."""
         K = None if x.is_dense else self.at(x)
-        return K.cycle if isinstance(K, Equilibrated) else None
+        return K if isinstance(K, Equilibrated) and K.cycle is not None else None
 
-    def rough_modes(self, x: Iterate, count: int) -> Block | None:
-        """The lowest eigenvectors in multigrid's coarsest space, and beyond those smooth noise.
-
-        That space would hold each mode of a complex problem twice, which so gets noise alone.
-        """
-        layout, geometry, K = x.layout, x.tangent.geometry, None if x.is_dense else self.at(x)
-        if not isinstance(K, Equilibrated) or not geometry.definite:
+    def coarse_modes(self, x: Iterate) -> Array | None:
+        """This rank's rows of rough eigenvectors, from that cycle. Raises LinAlgError."""
+        if x.layout.is_complex or not x.tangent.geometry.definite:
             return None
-        known = np.empty((layout.size, 0))
-        if K.cycle is not None and not layout.is_complex:
-            masses = layout.holding(np.ones((layout.size, 1)))
-            geometry.stretch(masses)
-            known = K.cycle.lowest_modes(masses.local[:, 0] ** 2, count).local
-        if known.shape[1] == count:
-            return layout.holding(known)
-        noise = layout.random(count - known.shape[1], 0, 23)
-        geometry.stretch(noise)
-        smooth = layout.image(K, noise)
-        return layout.holding(np.hstack([known, smooth.local]))
+        K = self.block_multigrid(x)
+        return None if K is None else self._next.rough_modes(x, K)
 
     def _multigrid(self, x: Iterate) -> Shifted:
         values, scale = x.sign * x.ritz[0], x.level_scale

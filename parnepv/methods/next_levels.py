@@ -12,46 +12,87 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.blocks import Block, Operator, add_product
+from ..linalg.blocks import Block, add_product
+from ..linalg.eps import Eigenpairs
+from ..linalg.multigrid import Equilibrated
 from ..linalg.sweeps import swept
 from ..runtime.parallel import Array
 from .iterate import Iterate, Neighbourhood, Shifted
 
 FEWEST_COLUMNS = 4  # with fewer, CG finds the few slow modes as cheaply by itself
-AS_MANY = 12  # up to so many wanted levels, as many more are carried; beyond, half as many
-SWEEPS = 5, 2  # of LOBPCG at the first iterates, and the last of these whenever V has turned
-TURNED = 0.2  # the overlap of U with a new V that calls for sweeps
+MANY = 12  # up to so many wanted levels, as many more are carried; beyond, half as many
+SLOW = 8  # iterations of one solve, after which they are worth finding
+FIRST_SWEEPS, LATER_SWEEPS = 3, 2  # of LOBPCG; later is at the next V, and whenever V has turned
+TURNED = 0.2  # the overlap of U with a new V that counts as that
 FLOOR = 0.02  # of the width of these levels: nearer ones are set apart by the response
 
 
-def how_many(k: int) -> int:
-    return 0 if k < FEWEST_COLUMNS else max(min(k, AS_MANY), k // 2)
-
-
 class NextLevels:
-    def __init__(self, start: Block) -> None:
-        self._U, self._values, self._sweeps = start, np.empty(0), list(SWEEPS)
-        self._neighbourhood: Neighbourhood | None = None
+    """They join in at once if k is large or the start has found them, and else after a slow solve."""
 
-    def follow(self, x: Iterate, K: Operator, poll: Callable[[], None]) -> None:
-        """Bring them up to date, unless x is near the last iterate. Raises LinAlgError."""
-        if self._neighbourhood is x.neighbourhood:
-            return
-        H = x.oriented(x.evaluation.apply)
+    def __init__(self, poll: Callable[[], None]) -> None:
+        self._poll, self._sweeps = poll, [FIRST_SWEEPS, LATER_SWEEPS]
+        self._rough: Array | None = None  # this rank's rows of the modes that the start has found
+        self._pairs: Eigenpairs | None = None
+        self._neighbourhood: Neighbourhood | None = None  # in which those were found
+        self._uses = 0  # of the last preconditioner without them
+
+    def rough_modes(self, x: Iterate, K: Equilibrated) -> Array:
+        """Of the wanted levels and the next ones: from the coarse spaces, or else smooth noise.
+
+        Those spaces would hold each mode of a complex problem twice. Raises LinAlgError.
+        """
+        layout, count = x.layout, x.k + max(min(x.k, MANY), x.k // 2)
+        if K.cycle is None or layout.is_complex:
+            noise = layout.random(count, 0, 23)
+            x.tangent.geometry.stretch(noise)
+            self._rough = layout.image(K, noise).local
+        else:
+            roots = layout.holding(np.ones((layout.size, 1)))
+            x.tangent.geometry.stretch(roots)
+            self._rough = K.cycle.lowest_modes(roots.local[:, 0] ** 2, count, self._poll).local
+        return self._rough
+
+    def added_to(self, K: Equilibrated, sigma: float, x: Iterate) -> Shifted:
+        """K is for H − σ."""
+        found = self._pairs is not None or self._rough is not None
+        if x.k >= FEWEST_COLUMNS and (found or x.k > MANY or self._uses > SLOW):
+            try:
+                return _with_levels(K, sigma, x, self._at(x, K))
+            except np.linalg.LinAlgError:
+                self._pairs = None
+        self._uses, self._rough = 0, None
+
+        def counted(R: Block, Z: Block, shifts: Array) -> None:
+            self._uses += 1
+            K(R, Z)
+
+        return counted
+
+    def _at(self, x: Iterate, K: Equilibrated) -> Eigenpairs:
+        if self._pairs is None:
+            rough = self.rough_modes(x, K) if self._rough is None else self._rough
+            U = x.layout.holding(rough[:, x.k :])
+        elif self._neighbourhood is x.neighbourhood:
+            return self._pairs
+        else:
+            U = self._pairs.vectors
         sweeps = self._sweeps.pop(0) if self._sweeps else 0
-        if not sweeps and np.linalg.norm(x.layout.gram(x.MV, self._U)) > TURNED:
-            sweeps = SWEEPS[-1]
-        found = swept(x.tangent, H, K, self._U, sweeps, poll)
-        self._U, self._values, self._neighbourhood = found.vectors, found.values, x.neighbourhood
+        if not sweeps and np.linalg.norm(x.layout.gram(x.MV, U)) > TURNED:
+            sweeps = LATER_SWEEPS
+        self._rough, self._neighbourhood = None, x.neighbourhood
+        self._pairs = swept(x.tangent, x.oriented(x.evaluation.apply), K, U, sweeps, self._poll)
+        return self._pairs
 
-    def added_to(self, K: Shifted, sigma: float, x: Iterate) -> Shifted:
-        U, values, sign, layout = self._U, self._values[:, None], x.sign, x.layout
-        width = abs(float(self._values[-1] - sign * x.ritz[0][-1]))
-        floor = FLOOR * max(width, FLOOR * abs(self._values[-1] - sigma))
 
-        def apply(R: Block, Z: Block, shifts: Array) -> None:
-            K(R, Z, shifts)
-            gains = 1 / (np.abs(values - sign * shifts) + floor) - 1 / np.abs(values - sigma)
-            add_product(Z, U, np.maximum(gains, 0.0) * layout.gram(U, R))
+def _with_levels(K: Equilibrated, sigma: float, x: Iterate, pairs: Eigenpairs) -> Shifted:
+    U, values, sign, layout = pairs.vectors, pairs.values[:, None], x.sign, x.layout
+    width = abs(pairs.values[-1] - sign * x.ritz[0][-1])
+    floor = FLOOR * max(width, FLOOR * abs(pairs.values[-1] - sigma))
 
-        return apply
+    def apply(R: Block, Z: Block, shifts: Array) -> None:
+        K(R, Z)
+        gains = 1 / (np.abs(values - sign * shifts) + floor) - 1 / np.abs(values - sigma)
+        add_product(Z, U, np.maximum(gains, 0.0) * layout.gram(U, R))
+
+    return apply

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -27,8 +28,8 @@ class Preconditioning:
     """
 
     def __init__(self, enabled: bool, poll: Callable[[], None] = lambda: None) -> None:
-        self.enabled, self._poll = enabled, poll
-        self._defaults: dict[int, Default] = defaultdict(Default)  # by the number of a part
+        self.enabled = enabled
+        self._defaults: dict[int, Default] = defaultdict(partial(Default, poll))  # by part
         self._neighbourhood: Neighbourhood | None = None
         self._own: dict[tuple[int, bool], dict[str, Shifted]] = {}
         self._mark: object = None  # of the iterate that last asked
@@ -42,17 +43,17 @@ class Preconditioning:
         own = self._own_for(x, None)[1]
         if own is None and x.geometry.parts:
             return x.geometry.on_parts([self.for_newton(part) for part in x.parts])
-        return self._at(own or self._defaults[x.number].with_next_levels(x, self._poll), x.levels)
+        return self._at(own or self._defaults[x.number].outside_V(x), x.levels)
 
-    def coarse_modes(self, x: Iterate, count: int) -> Block | None:
+    def coarse_modes(self, x: Iterate) -> Array | None:
         """Rough, lowest eigenvectors of one part's H, if multigrid preconditions it."""
-        if x.layout.is_complex or not self._is_cycle(x):
+        if self._own_for(x, x.levels)[1] is not None:
             return None
-        return self._defaults[x.number].rough_modes(x, count)
+        return self._defaults[x.number].coarse_modes(x)
 
     def _is_cycle(self, x: Iterate) -> bool:
         own = self._own_for(x, x.levels)[1]
-        return own is None and self._defaults[x.number].cycle(x) is not None
+        return own is None and self._defaults[x.number].block_multigrid(x) is not None
 
     def for_eigenpairs(self, x: Iterate, shifts: Array) -> Operator:
         """For eigenvectors of one part's H near these values, or for the last few of them."""
@@ -60,7 +61,7 @@ class Preconditioning:
 
     def _for_gap(self, x: Iterate, shifts: Array) -> Operator:
         own = self._own_for(x, shifts)[1]
-        return self._at(own or self._defaults[x.number].with_next_levels(x, self._poll), shifts)
+        return self._at(own or self._defaults[x.number].outside_V(x), shifts)
 
     def in_turn(self, x: Iterate, shifts: Array | None = None) -> Iterator[Operator]:
         """For CG, which asks for the next only if the last has proved indefinite.

@@ -30,10 +30,15 @@ ROWS_A_UNIT, LEAST_MARGIN, MOST_MARGIN = 10, 30, 1000
 KEPT_ENTRIES, FEWEST_KEPT, MOST_KEPT = 2**24, 20, 80
 
 
-def weakly(method: Callable[[], None]) -> Callable[[], None]:
+def _weakly(method: Callable[[], None]) -> Callable[[], None]:
     """A method that does not hold its object, whose blocks a circle would keep from being freed."""
     reference = weakref.WeakMethod(method)
-    return lambda: (reference() or bool)()
+
+    def call() -> None:
+        if (bound := reference()) is not None:
+            bound()
+
+    return call
 
 
 class Halt(Exception):
@@ -88,7 +93,7 @@ class Run:
         self.states = States()
         self.kept: Block | None = None  # the best solution, while a better one is looked for
         self.best: Summary | None = None  # the iterate with the smallest residual
-        self.preconditioning = Preconditioning(options.precondition, weakly(self.poll))
+        self.preconditioning = Preconditioning(options.precondition, _weakly(self.poll))
         self.secants = Secants(self.capacity)  # which stay empty unless the run is thrifty
         self.draws = count()  # of noise that those have not seen
         self.energy_scale: float | None = None  # if the energy's gradient is known

@@ -16,10 +16,10 @@ import scipy.linalg
 
 from ..evaluation import Evaluation
 from ..linalg.blocks import Block, symmetric
+from ..operands import Rows
 from ..problem import Problem
 from ..runtime.errors import InputError, InstallationError
 from ..runtime.parallel import Array, Comm, agreed
-from ..whole import Rows
 
 try:
     from pyscf import lib, scf

@@ -13,7 +13,7 @@ from parnepv import Problem, Result, solve, solve_pyscf
 TOL = 1e-6
 _RING = [(np.cos(a), np.sin(a), 0.0) for a in np.arange(6) * np.pi / 3]
 BENZENE = [(name, r * np.array(at)) for name, r in (("C", 1.396), ("H", 2.479)) for at in _RING]
-MOLECULES = {
+MOLECULES: dict[str, dict[str, Any]] = {
     "water": {"atom": "O 0 0 0; H 0 .757 .587; H 0 -.757 .587", "basis": "cc-pvdz"},
     "benzene": {"atom": BENZENE, "basis": "6-31g"},
     "N2": {"atom": "N 0 0 0; N 0 0 2.2", "basis": "cc-pvdz"},

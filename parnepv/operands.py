@@ -21,11 +21,11 @@ from .runtime.parallel import Array, together
 def checked(name: str, value: Any, shape: tuple[int, ...], is_complex: bool) -> Any:
     """The user's value as a finite array or CSR matrix of the given shape."""
     array = problem_array(name, value, is_complex)
-    _require_shape(name, array, shape)
+    require_shape(name, array, shape)
     return array
 
 
-def _require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
+def require_shape(name: str, value: Any, shape: tuple[int, ...]) -> None:
     if value.shape != shape:
         raise InputError(f"{name} has shape {value.shape}, where {shape} is expected")
 
@@ -34,7 +34,7 @@ def as_evaluation(layout: Layout, name: str, value: Any) -> Evaluation:
     """Of a dense or sparse matrix or a LinearOperator. It does not communicate."""
     shape = (layout.n, layout.n)
     if isinstance(value, LinearOperator):
-        _require_shape(name, value, shape)
+        require_shape(name, value, shape)
         return Applied(layout, name, value)
     return Rows(layout, checked(name, value, shape, layout.is_complex))
 
