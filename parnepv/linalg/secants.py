@@ -25,6 +25,10 @@ class Secants:
         self._pairs: list[Array] = []  # each s and y with ⟨s, y⟩ = 1, and a row for each column
         self._MV: Block | None = None
 
+    def close(self) -> None:
+        """Forget all pairs, and take no more."""
+        self.capacity, self._pairs = 0, []
+
     def move_to(self, space: Tangent) -> None:
         """Turn the pairs to this space's basis, or forget them if it is far away."""
         previous, self._MV = self._MV, space.MV
@@ -41,7 +45,7 @@ class Secants:
         """Take in Y = A S, unless the curvature along S is at most ``least``."""
         geometry, layout = space.geometry, space.geometry.layout
         curvature, square = total(layout.comm, (local_dot(S, Y), local_dot(S, geometry.image(S))))
-        if curvature > max(least * square, 0.0):
+        if self.capacity and curvature > max(least * square, 0.0):
             Y = layout.holding(Y.local)
             space.project_residual(Y)
             pair = np.array([S.local.T, Y.local.T]) / np.sqrt(curvature)

@@ -9,7 +9,7 @@ the step is measured. A one-sided difference takes half the evaluations, and kee
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 from ..linalg.blocks import EPS, Block, axpy
@@ -22,9 +22,9 @@ ONE_SIDED_RUNGS = -2, -1  # near √ε, and above it for a stiffer H
 SHORTEST = DEFAULT_STEP * RATIO ** RUNGS[0]
 GOOD = 1e-8  # a relative error that is not worth more evaluations
 GOOD_ONE_SIDED = 1e-6  # and one that is worth half of them
-# A one-sided difference serves for curvatures of so many times its error. That was measured in one
-# direction, and may be far greater in another.
-ONE_SIDED_MARGIN = 100
+# A stencil serves for curvatures of so many times its error. That was measured in one direction,
+# and may be far greater in another.
+MARGIN = 100
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Stencil:
     step: float = DEFAULT_STEP  # relative to V's length
     central: bool = True
     error: float = 0.0  # on a direction of length 1, where it was measured
+    best: bool = False  # whether no other step has a smaller one
 
 
 class Trial:
@@ -67,7 +68,7 @@ class Trial:
                 if at(best + way).error >= at(best).error:
                     break
                 best += way
-        return at(best)
+        return replace(at(best), best=at(best).error > enough)
 
     def _estimate(self, rung: int, central: bool) -> Block:
         if (rung, central) not in self._estimates:

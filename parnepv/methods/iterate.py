@@ -47,7 +47,6 @@ Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
 ROWS_A_COLUMN = 50  # at most, in the largest Gaussian bases
-
 INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
 
 
@@ -407,12 +406,18 @@ class Iterate:
         self.difference_error = self.stencil.error
         return self
 
+    def sharpen_stencil(self) -> None:
+        """From one side to both, and from there to the step that is best here."""
+        if self.stencil is not None:
+            self.use_central(0.0 if self.stencil.central else differences.GOOD)
+
     def heed_step(self, length: float) -> None:
-        """A Newton step that is so long has met a curvature that one side may not resolve."""
-        if self.stencil is None or self.stencil.central:
+        """So long a Newton step may have met a curvature that the stencil does not resolve."""
+        stencil = self.stencil
+        if stencil is None or stencil.best:
             return
-        if differences.ONE_SIDED_MARGIN * self.stencil.error * length > self.level_error:
-            self.use_central()
+        if differences.MARGIN * stencil.error * length > self.level_error:
+            self.sharpen_stencil()
 
     def response(self, E: Block, Y: Block, stencil: Stencil | None = None) -> None:
         """Y = L_H(V, E) V − L_G(V, E) V Λ, by differences where it is not given."""

@@ -28,7 +28,7 @@ FLOOR = 0.02  # of the width of these levels: nearer ones are set apart by the r
 
 
 class NextLevels:
-    """They join in at once if k is large or the start has found them, and else after a slow solve."""
+    """They join in at once if k is large or the start has found them, else after a slow solve."""
 
     def __init__(self, poll: Callable[[], None]) -> None:
         self._poll, self._sweeps = poll, [FIRST_SWEEPS, LATER_SWEEPS]

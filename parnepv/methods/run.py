@@ -115,8 +115,13 @@ class Run:
     @cached_property
     def thrifty(self) -> bool:
         """Whether evaluations and derivatives are likely to cost more than all that we do with
-        them. Then it pays to keep every product with the Hessian."""
-        return self.current.parts[0].is_dense and self.capacity >= FEWEST_KEPT
+        them. Then it pays to keep every product with the Hessian.
+
+        That is so for a dense H, unless the problem brings its own derivative and preconditioner.
+        """
+        x = self.current
+        equipped = bool(x.own_preconditioners) and not x.responding.differenced
+        return not equipped and x.parts[0].is_dense and self.capacity >= FEWEST_KEPT
 
     @property
     def capacity(self) -> int:

@@ -64,11 +64,14 @@ def trust_region(run: Run) -> None:
         state.first_error = x.error
     if state.radius is None:
         state.radius = max(FIRST_RADIUS, FIRST_ANGLE * math.sqrt(x.k))
+    rejected = False
     while not run.converged(x):
         run.before_step()
         eta = min(LOOSEST, math.sqrt(x.error / (state.first_error or 1.0)))
         y, descent, gain = _step(run, x, state.radius, eta)
         inner = descent.iterations
+        if y.error >= x.error and x.error <= SINGLE_SERVES * x.scale:
+            run.secants.close()  # in a nearly level valley, their noise outweighs its curvature
         if gain < GOOD * descent.decrease and y.error > x.error and descent.length > STRAIGHT_STEP:
             y, gain, more = _corrected(run, x, y, gain, descent)
             inner += more
@@ -80,6 +83,9 @@ def trust_region(run: Run) -> None:
         accepted = ratio > ACCEPTED
         if accepted:
             x = y
+        elif descent.length < LONG_STEP and not rejected:  # the differences may be at fault
+            x.sharpen_stencil()
+        rejected = not accepted
         del y
         run.record("newton" if accepted else "rejected", x, inner)
         above_round_off = x.error > LEAST_MARGIN * EPS * x.scale

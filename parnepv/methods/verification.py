@@ -22,7 +22,7 @@ from ..linalg.single import EPS_SINGLE
 from ..runtime.backend import logged
 from . import learning
 from .advice import on_decoupled_rows
-from .differences import ONE_SIDED_MARGIN
+from .differences import MARGIN
 from .iterate import Iterate
 from .run import Run
 from .scf import Scf
@@ -141,7 +141,9 @@ class _Checks:
             raise EigensolverError("CG ran out of iterations")
         if theta > error.whole and not found.sharp:
             raise EigensolverError("its eigensolver ran out of iterations")
-        if x.has_single and self.directions.next_level is not None:
+        resolved = x.stencil is None or theta > MARGIN * x.stencil.error
+        rough = x.has_single or (self.run.thrifty and theta > error.whole and resolved)
+        if rough and self.directions.next_level is not None:
             x.layout.reclaim()
             transition = _transition(x, x.parts[self.directions.part], self.directions.next_level)
             value = x.sign * x.layout.dot(transition, x.layout.image(x.hessian, transition))
@@ -173,7 +175,7 @@ class _Checks:
         x, small = self.x, self.in_doubt
         if not small and x.difference_error and x.one_sided:
             error, small = self._error(x), True
-            margin = max(error.whole, ONE_SIDED_MARGIN / DIFFERENCE_EFFECT * error.floor)
+            margin = max(error.whole, MARGIN / DIFFERENCE_EFFECT * error.floor)
             found = self._on_hessian(x).lowest(margin, "curvature_", self.run.poll, 2 * margin)
             if _is_clear(found, 0.0, margin):
                 return found, error
@@ -285,8 +287,9 @@ def _transition(x: Iterate, part: Iterate, level: Block) -> Block:
     """The direction that turns the last wanted eigenvector towards the next one.
 
     In a molecule it is the likeliest way down, and near the lowest mode, which the search from
-    noise resolves only roughly. Its Rayleigh quotient is an upper bound like any other.
+    noise resolves only roughly, or now and then passes by. Its Rayleigh quotient is an upper bound
+    like any other.
     """
     part.tangent.project(level)
     last = x.ritz[1][:, part.columns][:, -1:]
-    return x.layout.product(level, dagger(last) / x.geometry.length(level))
+    return x.layout.product(level, dagger(last) / x.tangent.geometry.length(level))

@@ -60,6 +60,11 @@ def bare(mf: Any, **options: Any) -> Result:
     return solve(problem, initial=start, tol=TOL, **options)
 
 
+# PySCF's builds with DIIS, and with second-order SCF and the stability loop, in another
+# measurement. The benchmark compares with these or with its own, if fewer.
+FEWEST = {"water": (12, 36), "benzene": (10, 43), "N2": (10, 71)}
+
+
 def builds_of(name: str, way: Any, **options: Any) -> int:
     mf, builds = counted(name)
     result = way(mf, **options)
@@ -72,6 +77,7 @@ def fock_builds(scale: int) -> None:
     for name in ("water", "benzene", "N2") if scale == 1 else ("water",):
         diis, second_order = builds_of(name, by_diis), builds_of(name, by_second_order)
         print(f"  {name}: PySCF's DIIS {diis}, its second-order SCF and stability {second_order}")
+        diis, second_order = map(min, (diis, second_order), FEWEST[name])
         for label, way, most in (("solve_pyscf", solve_pyscf, 1.5), ("H(V) alone", bare, 2.5)):
             count = builds_of(name, way)
             verdict(f"{label}, {count} / second-order SCF", count / second_order, "<=", most)

@@ -137,7 +137,7 @@ class Trap:
 
     def plain_scf(self, V: Array, tol: float) -> Array:
         """ARPACK inverts about the middle of the wanted levels, to a tolerance that follows R."""
-        while True:
+        for _ in range(500):
             H = self.H(V)
             HV = H @ V
             Lambda = V.T @ HV
@@ -147,6 +147,7 @@ class Trap:
             levels = np.linalg.eigvalsh(Lambda)
             sigma, accuracy = 0.6 * levels[0] + 0.4 * levels[-1], min(1e-2 * residual, 1e-3)
             V = eigsh(H.tocsc(), V.shape[1], sigma=sigma, v0=V.sum(axis=1), tol=accuracy)[1]
+        raise RuntimeError("plain SCF did not converge")
 
 
 def _steps(result: Result) -> str:

@@ -103,7 +103,7 @@ def test_the_papers_model_with_a_phase_on_each_bond(options):
     assert result.gap == pytest.approx(real.gap, rel=1e-3)
 
 
-def ring(n, dtype, parts, has_mass):
+def ring(n, dtype, parts, has_mass, **more):
     """Each part has a flux of its own through a ring with a well, and feels all densities."""
     counts = (2, 0, 1) if parts else (2,)
     hop = sp.diags([1.0, 1.0], [1, 1 - n], (n, n))
@@ -122,7 +122,7 @@ def ring(n, dtype, parts, has_mass):
         change = 0.6 * n * (np.hstack(V).conj() * np.hstack(E)).real.sum(axis=1)
         return [change[:, None] * part for part in V]
 
-    functions = {"derivative": listed(derivative), "adjoint": listed(derivative)}
+    functions = {"derivative": listed(derivative), "adjoint": listed(derivative), **more}
     k = counts if parts else 2
     return Problem.from_function(listed(H), n, k, dtype=dtype, mass=M, **functions), H, M, counts
 
@@ -224,7 +224,8 @@ def test_a_distributed_subclass(n, form, method):
     "options", [{}, {"method": "scf"}, NEWTON | {"precondition": False}], ids=str
 )
 def test_checkpoints_and_results_are_complex(options, folder):
-    problem = ring(24, complex, True, True)[0]
+    """With a preconditioner of its own a run learns nothing that a checkpoint lacks."""
+    problem = ring(24, complex, True, True, precondition=lambda R: R)[0]
     whole = solve(problem, **options)
     first = solve(problem, checkpoint=folder, callback=lambda step: step.step >= 3, **options)
     second = solve(problem, checkpoint=folder, out=folder, **options)

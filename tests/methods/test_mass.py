@@ -251,7 +251,7 @@ def test_a_constant_g_needs_no_derivative_and_the_given_one_is_used():
         result = solve(Problem.from_function(H, 60, 1, G=G, derivative=cloud.derivative))
         assert result.converged
         assert len(calls) < result.counts["derivatives"] + 30
-        assert (result.counts["evaluations"] > 2 * result.counts["derivatives"]) == differenced
+        assert (result.counts["evaluations"] > result.counts["derivatives"]) == differenced
         with pytest.raises(InputError, match="derivative does not match"):
             solve(Problem.from_function(H, 60, 1, G=G, derivative=lambda V, E: E))
 

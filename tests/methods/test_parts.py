@@ -45,6 +45,8 @@ def random_pair(system, seed):
 @KINDS
 def test_the_frechet_derivative_matches_differences_of_f(kind, derivatives):
     x = point(kind, derivatives)
+    if not derivatives:
+        x.use_central()
     system, dV, h = Bordered(x), x.layout.block(K), 1e-6
     direction = random_pair(system, 1)
     dLambda = system.direction(direction, dV)
