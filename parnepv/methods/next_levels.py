@@ -23,6 +23,7 @@ FEWEST_COLUMNS = 4  # with fewer, CG finds the few slow modes as cheaply by itse
 MANY = 12  # up to so many wanted levels, as many more are carried; beyond, half as many
 SLOW = 8  # iterations of one solve, after which they are worth finding
 FIRST_SWEEPS, LATER_SWEEPS = 3, 2  # of LOBPCG; later is at the next V, and whenever V has turned
+SWEEPS_AT_ONCE = 6  # in place of those, if they do not come from the start
 TURNED = 0.2  # the overlap of U with a new V that counts as that
 FLOOR = 0.02  # of the width of these levels: nearer ones are set apart by the response
 
@@ -71,7 +72,9 @@ class NextLevels:
 
     def _at(self, x: Iterate, K: Equilibrated) -> Eigenpairs:
         if self._pairs is None:
-            rough = self.rough_modes(x, K) if self._rough is None else self._rough
+            rough = self._rough
+            if rough is None:  # V is under way, and may not turn again to call for more sweeps
+                rough, self._sweeps = self.rough_modes(x, K), [SWEEPS_AT_ONCE]
             U = x.layout.holding(rough[:, x.k :])
         elif self._neighbourhood is x.neighbourhood:
             return self._pairs
