@@ -6,6 +6,7 @@ spent twice. That takes memory, and so is for small problems.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -19,6 +20,7 @@ from .settling import Settling
 
 KEPT = 4  # a full subspace restarts with this fraction of its Ritz vectors
 NOTHING_NEW = 1e-7  # the share of a direction that is round-off, after the others are taken out
+SPOILT = 10  # times the noise and the tolerance: exact Ritz values would never rise
 NOISE_SHOWS = 1e5  # times the noise: a smaller Ritz value is confirmed by a product of its own
 
 
@@ -55,7 +57,8 @@ class Subspace:
             A, M = self._small
             massive = np.diag(M) > 0
             quotients = np.abs(np.diag(A)[massive]) / np.diag(M)[massive]
-            size = float(np.quantile(quotients, 0.25) if massive.any() else 0.0) + self.noise
+            size = float(np.quantile(quotients, 0.25) if massive.any() else 0.0)
+            size = max(size, NOISE_SHOWS * self.noise)  # as in a null space
             return ritz_pairs(A, M, size, dependence(8, self.noise, size))
 
         return agreed(self.layout.comm, solve)
@@ -90,8 +93,9 @@ class Subspace:
         """Grow until ``suffices`` accepts θ, the norm of its residual, and the next Ritz value.
 
         K must project. A value that is not ``converged`` is still an upper bound. The answer is
-        None if the quotient has no lower bound.
+        None if the quotient has no lower bound, or if noise has spoilt the subspace.
         """
+        least = math.inf
         geometry, settling, converged = self.space.geometry, Settling(), False
         for iteration in range(max_iter + 1):
             poll()
@@ -100,6 +104,9 @@ class Subspace:
                 return None
             values, weights = found
             theta, (X, residual, MX) = float(values[0]), self._blocks(weights[:, 0])
+            least = min(least, theta)
+            if theta > least + SPOILT * (self.noise + rtol * abs(least)):
+                return None
             axpy(residual, -theta, MX)
             self.space.project_residual(residual)
             following = float(values[1]) if len(values) > 1 else theta

@@ -87,6 +87,7 @@ def test_the_learnt_preconditioner_is_definite_and_inverts_the_last_pair(dtype):
     assert scipy.linalg.eigvalsh(matrix)[0] > 0
 
 
-def test_a_lowest_mode_that_the_noise_lacks_is_found_from_the_gap():
-    case = truth.Case(502)
+@pytest.mark.parametrize("seed", [502, 1540], ids=["a mode that noise lacks", "a null space"])
+def test_the_value_of_the_curvature(seed):
+    case = truth.Case(seed)
     assert truth.falsehoods(case, solve(case.problem())) == []
