@@ -18,7 +18,8 @@ from .options import Options
 from .result import Result
 from .runtime.backend import MPI
 from .runtime.errors import InputError
-from .runtime.parallel import Array, Comm, agreed, as_mpi, guard, together
+from .runtime.failures import guard
+from .runtime.parallel import Array, Comm, agreed, as_mpi, together
 from .runtime.validation import choice, number, whole
 from .solver import compute, solve
 

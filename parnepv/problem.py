@@ -96,6 +96,7 @@ class Problem:
         if local_rows is None:
             local_rows = local_rows_of(mass, "mass", self.comm, self.n, is_complex)
         self.layout = Layout(self.comm, self.n, local_rows, is_complex)
+        sizing.require_countable(int(self.layout.counts.max()) * reals, "a rank's part of V")
         solving, verifying = (self.layout.reals_a_row * blocks for blocks in self._peak_blocks)
         peaks = solving, verifying
         sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, peaks)

@@ -11,6 +11,7 @@ from .methods.checker import require_sound, stated_energy_scale
 from .methods.convergence import finished
 from .methods.points import random_iterate
 from .methods.run import Halt, Run, Summary
+from .methods.scf import require_room_for_scf
 from .methods.search import best_solution, search
 from .methods.starting import first_iterate, leave_noise
 from .methods.verdict import Verdict
@@ -22,7 +23,8 @@ from .problem import Problem
 from .result import Reason, Result
 from .runtime import backend, stopping
 from .runtime.errors import InputError, NotFiniteError
-from .runtime.parallel import agreed, guard
+from .runtime.failures import guard
+from .runtime.parallel import agreed
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -59,6 +61,8 @@ def compute(problem: Problem, options: Options, started: float) -> Result:
 def _execute(run: Run) -> Result:
     options = run.options
     run.problem._begin()
+    if options.method != "auto":  # which seldom takes an SCF step
+        require_room_for_scf(run.problem)
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:

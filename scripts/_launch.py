@@ -1,6 +1,7 @@
 """What scripts/run, scripts/python and scripts/test do: `_launch.py SCRIPT ARGS ...`."""
 
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -25,10 +26,13 @@ OPEN_MPI = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     # Start no daemon for a single rank.
     "OMPI_MCA_ess_singleton_isolated": "1",
-    # After a non-zero exit, print no banner and do not linger.
-    "OMPI_MCA_orte_execute_quiet": "1",
+    # After a non-zero exit, do not linger.
     "OMPI_MCA_odls_base_sigkill_timeout": "0",
 }
+# Open MPI gives ranks on other hosts only its own variables, and those that it is told to.
+FORWARDED = re.compile(
+    r"PATH|PYTHON\w+|LD_LIBRARY_PATH|(PETSC|SLEPC|PARNEPV|MPI4PY)_\w+|\w+_(NUM|MAXIMUM)_THREADS"
+)
 
 
 def main(script: str, *arguments: str) -> int:
@@ -45,7 +49,12 @@ def main(script: str, *arguments: str) -> int:
             f"found no mpiexec of {found.mpi}; put it on PATH, or start the ranks yourself, "
             f"as in: srun -n {ranks} scripts/{script} ..."
         )
-    return supervise([found.mpiexec, "-n", str(ranks), *command], *signals_for(script, found.mpi))
+    launcher = [found.mpiexec, "-n", str(ranks)]
+    if found.mpi == "Open MPI":
+        launcher += [
+            word for name in os.environ if FORWARDED.fullmatch(name) for word in ("-x", name)
+        ]
+    return supervise([*launcher, *command], *signals_for(script, found.mpi))
 
 
 def split_ranks(arguments: tuple[str, ...]) -> tuple[int, tuple[str, ...]]:
@@ -70,6 +79,9 @@ def extras_for(script: str, arguments: tuple[str, ...]) -> set[str]:
 
 def export(found: Environment, *, crowded: bool) -> None:
     """Set the variables that the program needs, also to start MPI jobs of its own."""
+    for name, value in found.variables.items():
+        if os.environ.get(name, value) not in ("", value):
+            say(f"warning: {name}={os.environ[name]} does not work here; using {value}")
     os.environ.update(found.variables)
     path = [str(ROOT), *filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))]
     os.environ["PYTHONPATH"] = os.pathsep.join(dict.fromkeys(path))
@@ -85,15 +97,20 @@ def mpi_settings(mpi: str, *, crowded: bool) -> dict[str, str]:
     settings = dict(OPEN_MPI)
     if crowded:
         settings["OMPI_MCA_mpi_yield_when_idle"] = "1"
-    if not may_have_fabric():
+    if not may_span_hosts():  # This drops the banner after a non-zero exit, but all advice too.
+        settings["OMPI_MCA_orte_execute_quiet"] = "1"
+    if not may_span_hosts() and not has_fabric():
         settings["OMPI_MCA_pml"] = "ob1"  # What Open MPI would choose, after a search of 0.2 s.
     return settings
 
 
-def may_have_fabric() -> bool:
-    in_batch_job = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID", "PE_HOSTFILE"} & os.environ.keys()
-    devices = (any(Path("/sys/class", kind).glob("*")) for kind in ("infiniband", "cxi"))
-    return bool(in_batch_job) or any(devices)
+def may_span_hosts() -> bool:
+    in_batch_job = {"SLURM_JOB_ID", "PBS_JOBID", "LSB_JOBID"} & os.environ.keys()
+    return bool(in_batch_job) or any("hostfile" in name.lower() for name in os.environ)
+
+
+def has_fabric() -> bool:
+    return any(any(Path("/sys/class", kind).glob("*")) for kind in ("infiniband", "cxi"))
 
 
 def cores() -> int:

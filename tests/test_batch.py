@@ -12,7 +12,7 @@ from processes import LIMIT, ROOT, cli, cli_json, complaint, finish, launcher, p
 
 from parnepv import InstallationError
 from parnepv.models import KohnSham3D
-from parnepv.runtime import backend, environment, sizing
+from parnepv.runtime import backend, environment, sizing, startup
 
 SLOW = ("ks3d", "--grid", 10, "-k", 8, "--method", "scf")
 FAILING = """
@@ -115,6 +115,8 @@ def test_the_library_installs_no_signal_handler():
     assert (done.returncode, done.stderr) == (-signal.SIGTERM, "")
 
 
+@pytest.mark.long
+@pytest.mark.alone
 def test_memory_stays_flat_and_petsc_is_left_clean(tmp_path):
     (tmp_path / "many.py").write_text(
         """
@@ -160,10 +162,10 @@ def test_the_launcher_of_another_mpi_is_one_line():
 @pytest.mark.parametrize(
     "check, arguments, cause",
     [
-        (backend.require_real_double, [complex], "is complex"),
-        (backend.require_real_double, ["float32"], "not double precision"),
-        (backend.require_matching, [(3, 20, 1), (3, 21, 0)], "same release"),
-        (backend.require_matching, [(3, 15, 0), (3, 15, 0)], "3.18 or later"),
+        (startup.require_real_double, [complex], "is complex"),
+        (startup.require_real_double, ["float32"], "not double precision"),
+        (startup.require_matching, [(3, 20, 1), (3, 21, 0)], "same release"),
+        (startup.require_matching, [(3, 15, 0), (3, 15, 0)], "3.18 or later"),
     ],
 )
 def test_unsuitable_builds_are_named(check, arguments, cause):

@@ -129,6 +129,7 @@ def test_a_write_that_fails_on_one_rank_leaves_the_old_files(folder, monkeypatch
     def full(descriptor):
         raise OSError(28, "No space left on device")
 
+    monkeypatch.setattr(writing, "PAGE", 8)  # so that every rank has a page to write
     if WORLD.rank == WORLD.size - 1:
         monkeypatch.setattr(writing.os, "fsync", full)
     result = solve(problem, checkpoint=folder, checkpoint_every=0)

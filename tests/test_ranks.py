@@ -3,6 +3,7 @@
 import pytest
 from processes import ROOT, python
 
+pytestmark = pytest.mark.alone
 LONG = pytest.mark.long  # MPICH spins while it waits, and so is slow with more ranks than cores
 PYTEST = [
     "-m",

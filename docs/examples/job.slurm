@@ -6,10 +6,18 @@
 #SBATCH --open-mode=append
 #SBATCH --signal=USR1@300
 
-# Five minutes before the wall time SLURM signals the ranks. They save, and exit with 3.
 # Load the modules or the environment that give you parnepv here.
 
-srun parnepv ks3d --grid 256 -k 8 --checkpoint "state-$SLURM_JOB_ID" --out "result-$SLURM_JOB_ID"
+# srun needs the plugin that suits parnepv's MPI, unless your site has chosen one.
+case $(parnepv info) in
+    *"Open MPI"*) plugin=pmix ;;
+    *) plugin=pmi2 ;;
+esac
+
+# Five minutes before the wall time SLURM signals the ranks. They save, and exit with 3.
+# If that signal is lost, --max-time does the same two minutes later.
+srun --mpi="${SLURM_MPI_TYPE:-$plugin}" parnepv ks3d --grid 256 -k 8 --max-time 14220 \
+    --checkpoint "state-$SLURM_JOB_ID" --out "result-$SLURM_JOB_ID"
 status=$?
 
 if [[ $status == 3 && ${SLURM_RESTART_COUNT:-0} -lt 20 ]]; then

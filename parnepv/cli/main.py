@@ -5,11 +5,13 @@ from __future__ import annotations
 import gc
 import io
 import os
+import platform
 import sys
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
+from importlib import import_module
 from typing import TextIO
 
 from ..options import Options
@@ -18,6 +20,7 @@ from ..runtime.errors import InputError, InstallationError
 from . import parser
 
 BAD_INPUT = 2
+OWN_ERROR_WAITS = 2.5  # seconds more, in which the job ends if rank 0 has reported the same
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -26,7 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     ours, environment.petsc_arguments = environment.split_petsc_options(
         sys.argv[1:] if arguments is None else arguments
     )
-    first = environment.launched_as()[0] == 0
+    rank = environment.launched_as()[0]
+    first = rank == 0
     try:
         with redirect_stdout(sys.stdout if first else io.StringIO()):
             flags = parser.parse(ours)
@@ -34,12 +38,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = Options(**given, signals=True)
         output = _standard_output(exclusive=flags.json)
         with _without_collection():
+            import_module("..runtime.backend", __package__)  # before a bare import can fail
             from .session import Session
     except (InputError, InstallationError) as error:
         if first:
             print(f"parnepv: error: {error}", file=sys.stderr, flush=True)
         else:
             time.sleep(1.5)  # a launcher kills rank 0 as soon as another exits
+            if getattr(error, "of_this_rank", False):
+                time.sleep(OWN_ERROR_WAITS)
+                who = f"rank {rank} on {platform.node()}"
+                print(f"parnepv: error: {who}: {error}", file=sys.stderr, flush=True)
         return BAD_INPUT
     stopping.listen()  # again, since MPICH takes SIGUSR1 as it starts
     return Session(flags, options, output).run()

@@ -11,6 +11,7 @@ from ..io.source import escape
 from ..result import Step
 from ..runtime.backend import MPI, PETSc, thread_pools, versions
 from ..runtime.environment import node_memory
+from ..runtime.startup import srun_flag
 from . import molecule_report
 from .levels import by_part
 
@@ -93,6 +94,7 @@ def environment() -> dict[str, Any]:
         "scalar": np.dtype(PETSc.ScalarType).name,
         "index": np.dtype(PETSc.IntType).name,
         "ranks": MPI.COMM_WORLD.size,
+        "srun": srun_flag(MPI.get_vendor()[0]),
         "blas": ", ".join(sorted({f"{p['internal_api']} {p['version']}" for p in pools}))
         or "unknown",
         "threads": max((pool["num_threads"] for pool in pools), default=1),

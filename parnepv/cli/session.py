@@ -19,7 +19,7 @@ from ..result import Result, Step
 from ..runtime import environment, sizing
 from ..runtime.backend import MPI, PETSc, one_thread, petsc_message
 from ..runtime.errors import InputError, InstallationError, NotFiniteError
-from ..runtime.parallel import guard
+from ..runtime.failures import guard, lack_of_memory, other_kinds
 from . import commands, report
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
@@ -38,18 +38,22 @@ class Session:
             built_in = self.flags.command != "run"  # whose NaN gets a message of its own
             with guard(self.comm), one_thread(), np.errstate(all="ignore" if built_in else None):
                 status = self._dispatch()
-        except (InputError, InstallationError) as error:
-            status = self._complain(str(error), BAD_INPUT)
-        except OSError as error:
-            status = self._complain(str(error), FAILED)
         except Exception as error:
             status = self._crash(error)
+            for line in other_kinds(error):
+                status = self._complain(line, FAILED, kind="")
         sys.stderr.flush()
         PETSc.garbage_cleanup(self.comm)
         self.comm.Barrier()  # a launcher may kill the other ranks as soon as one exits
         return status
 
     def _crash(self, error: Exception) -> int:
+        if isinstance(error, InputError | InstallationError):
+            return self._complain(str(error), BAD_INPUT)
+        if isinstance(error, OSError):
+            return self._complain(str(error), FAILED)
+        if message := lack_of_memory(error):
+            return self._complain(message, BAD_INPUT)
         if (
             isinstance(error, PETSc.Error)
             and error.ierr in _OPTION_ERRORS

@@ -7,6 +7,7 @@ Small matrices are NumPy arrays, equal on every rank. The functions here are loc
 from __future__ import annotations
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from scipy.linalg import blas
 from ..runtime.backend import PETSc, SLEPc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, largest, total
+from ..runtime.sizing import require_countable
 from .hashing import fill_uniform
 
 EPS = float(np.finfo(float).eps)
@@ -139,6 +141,11 @@ def local_gram(X: Block, Y: Block) -> Array:
     for band in _bands(X):
         gram += X.local[band].T @ Y.local[band]
     return gram
+
+
+def small_norm(S: Array) -> float:
+    """The Frobenius norm, without BLAS, whose last bit depends on the processor."""
+    return math.sqrt(np.sum(S.real * S.real + S.imag * S.imag))
 
 
 def dagger(S: Array) -> Array:
@@ -297,6 +304,11 @@ class Layout:
     def gather(self, local: Array) -> Array:
         """All rows on every rank. Small problems alone take this path."""
         dtype = complex if np.iscomplexobj(local) else float
+        if self.comm.size == 1:
+            return np.array(local, dtype, order="C")
+        require_countable(
+            self.n * math.prod(local.shape[1:]), "the gathered array", "write it with out="
+        )
         whole = np.empty((self.n, *local.shape[1:]), dtype)
         counts = self.counts * (whole.size // self.n)
         self.comm.Allgatherv(np.ascontiguousarray(local, dtype=dtype), (whole, counts))

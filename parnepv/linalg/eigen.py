@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..runtime.backend import SLEPc
-from ..runtime.parallel import agreed
+from ..runtime.parallel import agreed, largest
+from ..runtime.sizing import require_countable
 from . import dense, doubling
 from .blocks import Block, Layout, Operator, add_scaled_columns, symmetric
+from .breakdown import Breakdown
 from .definite import solve_for_noise
 from .eps import ANYTHING, GRACE, Eigenpairs, EigensolverError, create, on_columns, solve_for
 from .geometry import Geometry, Tangent
@@ -33,6 +35,12 @@ INFINITE = 1e-12  # a smaller μ, relative to the largest, is an infinite eigenv
 
 def is_small(n: int, columns: int) -> bool:
     return n <= max(dense.SMALL, ROOM * columns)
+
+
+def require_room(layout: Layout, columns: int) -> None:
+    """LOBPCG holds three blocks in one matrix, and each column of a complex one twice."""
+    entries = 3 * columns * int(layout.counts.max()) * layout.reals_a_row**2
+    require_countable(entries, "a rank's part of SCF's eigensolver")
 
 
 def lowest_pairs(
@@ -212,9 +220,19 @@ class _Limits:
     reached: int = 0
 
     def test(
-        self, eps: Any, iteration: int, max_it: int, found: int, nev: int, shells: Shells
+        self,
+        eps: Any,
+        iteration: int,
+        max_it: int,
+        found: int,
+        nev: int,
+        shells: Shells,
+        breakdown: Breakdown,
     ) -> int:
         reasons = SLEPc.EPS.ConvergedReason
+        breakdown.happened = bool(largest(shells.comm, breakdown.happened))
+        if breakdown.happened:
+            return reasons.DIVERGED_BREAKDOWN
         self.reached = iteration
         self.converged |= found >= self.wanted and not self.lifted
         if found >= nev:
@@ -237,7 +255,8 @@ def _lobpcg(
     prefix: str,
     limits: _Limits,
 ) -> Eigenpairs:
-    columns = start.local.shape[1]
+    columns, breakdown = start.local.shape[1], Breakdown()
+    require_room(layout, columns // layout.reals_a_row)
     with Shells(layout.comm, len(start.reals)) as shells:
         matrices = [shells.matrix(on_columns(layout, C)) for C in (A, B) if C is not None]
         eps = create(shells, SLEPc.EPS.Type.LOBPCG, matrices, on_columns(layout, K), prefix)
@@ -246,9 +265,9 @@ def _lobpcg(
         eps.setLOBPCGRestart(1.0)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
         eps.setTolerances(tol, limits.max_iter)
-        eps.setStoppingTest(limits.test, (shells,))
+        eps.setStoppingTest(limits.test, (shells, breakdown))
         eps.setInitialSpace([shells.vector(column) for column in start.reals.T])
-        solve_for(eps, columns)
+        solve_for(eps, columns, breakdown)
         X = layout.block(columns)
         values = [eps.getEigenpair(j, shells.vector(x)).real for j, x in enumerate(X.reals.T)]
         return Eigenpairs(np.array(values), X, eps.getIterationNumber(), limits.converged)

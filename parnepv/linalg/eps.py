@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 from ..runtime.backend import PETSc, SLEPc, petsc_message
 from ..runtime.errors import InputError
+from ..runtime.failures import OUT_OF_MEMORY
 from ..runtime.parallel import Array
 from .blocks import Block, Layout, Operator
+from .breakdown import Breakdown
 from .shell import Action, Shells
 
 ANYTHING = 1e100  # a tolerance that every pair meets
@@ -63,6 +66,9 @@ def create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: 
     eps.setProblemType(kinds.HEP if len(matrices) == 1 else kinds.GHEP)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
     eps.setType(method)
+    shells.own(eps.getBV()).setType(SLEPc.BV.Type.MAT)  # the default is one vector for all columns
+    # Unlike processors would each find other Ritz vectors for a repeated eigenvalue.
+    shells.own(eps.getDS()).setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
     st = shells.own(eps.getST())
     st.setType(SLEPc.ST.Type.PRECOND)
     st.setPreconditionerMat(matrices[0])
@@ -72,17 +78,24 @@ def create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: 
     return eps
 
 
-def solve_for(eps: Any, pairs: int) -> None:
+def solve_for(eps: Any, pairs: int, breakdown: Breakdown | None = None) -> None:
+    """With a ``breakdown``, the stopping test must end the solve once that has happened."""
     try:
         eps.setFromOptions()
-        eps.solve()
+        with nullcontext() if breakdown is None else breakdown.noted():
+            eps.solve()
     except (PETSc.Error, SystemError) as raised:
         error = raised.__cause__ or raised  # slepc4py 3.25 wraps it in a SystemError
         if not isinstance(error, PETSc.Error):
             raise
+        if error.ierr == OUT_OF_MEMORY:
+            raise MemoryError from None
+        cause = (breakdown and breakdown.message) or petsc_message(error)
         if error.ierr == UNKNOWN_TYPE:
-            raise InputError(f"SLEPc refused an option: {petsc_message(error)}") from None
-        raise EigensolverError(f"SLEPc failed: {petsc_message(error)}") from None
+            raise InputError(f"SLEPc refused an option: {cause}") from None
+        raise EigensolverError(f"SLEPc failed: {cause}") from None
+    if breakdown is not None and breakdown.happened:
+        raise EigensolverError("SLEPc failed: its basis has become linearly dependent")
     if eps.getConverged() < pairs:
         ran_out = eps.getConvergedReason() == SLEPc.EPS.ConvergedReason.DIVERGED_ITS
         raise EigensolverError(

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, agreed
 from .krylov import Frobenius, Map, Solution
 
 BREAKDOWN = 1e-14  # relative size at which a new direction is round-off
@@ -79,7 +79,9 @@ def _cycle(
             break
         basis[i + 1] /= height
     size = len(rotations)
-    return solve_triangular(R[:size, :size], xi[:size]) if size else np.empty(0), residuals
+    if not size:
+        return np.empty(0), residuals
+    return agreed(inner.comm, lambda: solve_triangular(R[:size, :size], xi[:size])), residuals
 
 
 def _orthogonalize(basis: Array, inner: Frobenius) -> tuple[list[float], float]:

@@ -8,7 +8,8 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from ..runtime.backend import PETSc
-from ..runtime.parallel import Array, Comm, guard
+from ..runtime.failures import guard
+from ..runtime.parallel import Array, Comm
 
 Action = Callable[[Array, Array], None]
 """Writes into its second argument, this rank's entries of a vector, the image of its first."""
@@ -54,11 +55,13 @@ class Shells(ExitStack):
     def attempt(self, work: Callable[[], None]) -> bool:
         """Do the work unless something has failed, and say whether all is still well."""
         if self.error is None:
+            PETSc.Sys.pushErrorHandler("python")  # whatever the solver around it has chosen
             try:
                 with guard(self.comm):
                     work()
             except BaseException as error:
                 self.error = error
+            PETSc.Sys.popErrorHandler()
         return self.error is None
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..linalg.blocks import Block, Operator, add_product, axpy, symmetric
 from ..linalg.krylov import Frobenius
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, agreed
 from .iterate import Iterate
 
 
@@ -44,7 +44,8 @@ class Bordered:
 
     def _split(self, pair: Array, top: Block) -> Array:
         top.flat[:], bottom = np.split(pair, [len(pair) - self.inner.shared])
-        bottom = bottom.view(top.local.dtype).reshape(self.x.k, self.x.k)
+        # Rank 0's copy is the one in the inner product, and round-off can part the others from it.
+        bottom = agreed(self.layout.comm, bottom.copy).view(top.local.dtype).reshape(-1, self.x.k)
         return self.geometry.by_parts(np.asarray, bottom)
 
     def _residual_pair(self, R: Block, bottom: Array) -> Array:

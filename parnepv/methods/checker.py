@@ -18,7 +18,8 @@ from ..linalg.matrices import asymmetry
 from ..problem import Problem
 from ..runtime.backend import logged, one_thread
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, agreed, guard, largest
+from ..runtime.failures import guard
+from ..runtime.parallel import Array, agreed, largest
 from .counting import evaluate
 from .differences import DEFAULT_STEP, Stencil
 from .iterate import Iterate

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linalg.blocks import small_norm
 from ..linalg.geometry import Tangent
 from ..linalg.sweeps import swept
 from ..result import Reason
@@ -29,7 +30,7 @@ SWEEPS = 3  # of LOBPCG on the finest level, which remove the aggregates' edges
 
 def approach(run: Run) -> None:
     x = run.current
-    if x.energy is None or x.error <= DISTANT * np.linalg.norm(x.Lambda) or run.converged(x):
+    if x.energy is None or x.error <= DISTANT * small_norm(x.Lambda) or run.converged(x):
         return
     run.before_step()
     found = _coarse_solution(run, x)

@@ -25,6 +25,7 @@ from ..linalg.blocks import (
     add_scaled_columns,
     axpy,
     dagger,
+    small_norm,
     symmetric,
 )
 from ..linalg.eigen import is_small
@@ -100,7 +101,7 @@ class Iterate:
     @property
     def residual(self) -> float:
         """The norm of F."""
-        return math.hypot(self.error, np.linalg.norm(self.defect))
+        return math.hypot(self.error, small_norm(self.defect))
 
     def _right_side(self) -> tuple[Block, Array]:
         """G V and VᵀGV, where G is the matrix beside Λ."""
@@ -262,7 +263,8 @@ class Iterate:
 
     def slope(self, S: Block, N: Array) -> float:
         """Of the energy along the displacement S, up to its scale, if this is (V + tS) N."""
-        return float(np.vdot(N, self.geometry.gram(S, self.R)).real)
+        gram = self.geometry.gram(S, self.R)
+        return agreed(self.layout.comm, lambda: float(np.vdot(N, gram).real))
 
     @property
     def levels(self) -> Array:
@@ -391,7 +393,7 @@ class Iterate:
         return self.stencil.error
 
     def _trial(self) -> differences.Trial:
-        size = float(np.linalg.norm(self.levels))
+        size = small_norm(self.levels)
         return differences.Trial(
             self.tangent, self.k, self.hessian_response, self.level_scale, size
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.blocks import Block, add_product, axpy
+from ..linalg.blocks import Block, add_product, axpy, small_norm
 from ..linalg.gmres import gmres
 from ..linalg.krylov import Solution
 from ..linalg.ksp import ksp_solve
@@ -141,7 +141,7 @@ class Newton:
         theta = min(1.0, longest / (x.geometry.length(dV) or 1.0))
         y, N = x.moved(dV, theta)
         system.residual(F + theta * Bordered(x).derivative(solution.x), miss)
-        add_product(miss, y.R, -np.linalg.inv(N))
+        add_product(miss, y.R, -agreed(layout.comm, lambda: np.linalg.inv(N)))
         x.constraint.project_residual(miss)
         return y, solution.iterations, x.geometry.norm(miss) / x.error
 
@@ -155,7 +155,7 @@ class Newton:
     def _merit(self, x: Iterate) -> float:
         """‖F‖ in the norm that the inner solver minimises."""
         R, defect = self._blocks_of_F(x)
-        return math.hypot(x.geometry.rough_norm(R), np.linalg.norm(defect)) or math.ulp(0.0)
+        return math.hypot(x.geometry.rough_norm(R), small_norm(defect)) or math.ulp(0.0)
 
     def _solve(self, system: Bordered, b: Array, eta: float) -> Solution:
         """The inner solve. If GMRES stagnates and there is an adjoint, LSQR goes on from there."""

@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.blocks import Block, add_product
+from ..linalg.blocks import Block, add_product, small_norm
 from ..linalg.eps import Eigenpairs
 from ..linalg.multigrid import Equilibrated
 from ..linalg.sweeps import swept
@@ -81,7 +81,7 @@ class NextLevels:
         else:
             U = self._pairs.vectors
         sweeps = self._sweeps.pop(0) if self._sweeps else 0
-        if not sweeps and np.linalg.norm(x.layout.gram(x.MV, U)) > TURNED:
+        if not sweeps and small_norm(x.layout.gram(x.MV, U)) > TURNED:
             sweeps = LATER_SWEEPS
         self._rough, self._neighbourhood = None, x.neighbourhood
         self._pairs = swept(x.tangent, x.oriented(x.evaluation.apply), K, U, sweeps, self._poll)

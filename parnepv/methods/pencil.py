@@ -46,7 +46,8 @@ class PencilIterate(Iterate):
         return GV, symmetric(self.geometry.gram(self.V, GV))
 
     def _quotient(self) -> Array:
-        return self.VGV_inverse @ self.VHV
+        inverse = self.VGV_inverse
+        return agreed(self.layout.comm, lambda: inverse @ self.VHV)
 
     def at_eigenvectors(self, V: Block, values: Array) -> Iterate:
         """An orthonormal V only spans them."""

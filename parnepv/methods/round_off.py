@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..linalg.blocks import EPS, Block, Operator
+from ..linalg.blocks import EPS, Block, Operator, small_norm
 from ..linalg.geometry import Geometry, row_squares
 from ..runtime.parallel import Array
 
@@ -33,7 +33,7 @@ def cancelling(
             of_G = geometry.rough_norm(Y) / math.sqrt(V.local.shape[1])
     # Λ inherits the round-off of V's own large entries.
     growth = max(geometry.amplification, math.sqrt(geometry.bulk(V)))
-    return float(growth * (of_H + np.linalg.norm(Lambda) * of_G))
+    return float(growth * (of_H + small_norm(Lambda) * of_G))
 
 
 def least_scale(

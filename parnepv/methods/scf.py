@@ -8,9 +8,10 @@ import numpy as np
 
 from ..linalg import rows
 from ..linalg.blocks import EPS, Block, Operator, add_product
-from ..linalg.eigen import is_small, lowest_pairs
+from ..linalg.eigen import is_small, lowest_pairs, require_room
 from ..linalg.eps import Eigenpairs, EigensolverError
 from ..linalg.geometry import Geometry
+from ..problem import Problem
 from ..result import Reason
 from ..runtime.backend import logged
 from ..runtime.parallel import Array
@@ -51,6 +52,11 @@ def as_chosen(run: Run) -> Scf:
 def guards_for(k: int) -> int:
     """The vectors beyond those wanted, which keep a level that k splits from slowing LOBPCG."""
     return 2 + k // 8
+
+
+def require_room_for_scf(problem: Problem) -> None:
+    k = max(problem._internals.parts)
+    require_room(problem.layout, k + guards_for(k))
 
 
 class Scf:

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..io.arrays import is_path, problem_array, read_rows
+from ..io.checksums import fails_its_checksum
+from ..io.source import escape
 from ..linalg import rows
 from ..linalg.geometry import row_products, row_squares
 from ..problem import Problem
 from ..result import Reason, Result
 from ..runtime.backend import SLEPc
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, together
+from ..runtime.parallel import Array, agreed, together
 from .coarse import from_coarse_space
 from .iterate import Iterate
 from .nodeless import widened
@@ -30,7 +32,7 @@ def first_iterate(run: Run) -> tuple[Iterate, bool]:
     """The user's or the problem's start, or else a random block; and whether it is that."""
     problem, options, internals = run.problem, run.options, run.problem._internals
     if options.initial is not None:
-        return _off_stiff_rows(_in_span(problem, _rows(problem, options.initial))), False
+        return _off_stiff_rows(_in_span(problem, _rows(run, options.initial))), False
     own, internals.poll = None, run.poll
     try:
         own = problem.start(options.seed)
@@ -84,14 +86,19 @@ def _off_stiff_rows(x: Iterate) -> Iterate:
         return x
 
 
-def _rows(problem: Problem, initial: Any) -> Array:
+def _rows(run: Run, initial: Any) -> Array:
     """This rank's rows of an array, a BV, an earlier result, a file or a result folder."""
+    problem = run.problem
     shape = (problem.n, problem.k)
     if is_path(initial):
-        path = Path(initial)
-        return read_rows(
-            problem.layout, "the start", path / "V.npy" if path.is_dir() else path, problem.k
-        )
+        path = agreed(run.comm, lambda: Path(initial, "V.npy" if Path(initial).is_dir() else ""))
+        local = read_rows(problem.layout, "the start", path, problem.k)
+        if fails_its_checksum(problem.layout, path):
+            run.warn(
+                f"The start {escape(str(path))} does not match the V_checksum in result.json: it "
+                "is damaged, or of another run. It is used as it is."
+            )
+        return local
     if isinstance(initial, Result):
         return initial.local
     if isinstance(initial, SLEPc.BV):

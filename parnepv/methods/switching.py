@@ -10,8 +10,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
+from ..linalg.blocks import small_norm
 from ..result import Reason
 from .iterate import Iterate
 from .newton import Newton, NewtonState
@@ -116,7 +115,7 @@ def _scf_stage(run: Run, state: SwitchingState) -> Iterate:
 
 def _coupling(x: Iterate, y: Iterate) -> float:
     """The change in H for each unit of angle in a plain SCF step: the scale of a useful shift."""
-    sine = math.sqrt(max(x.k - np.linalg.norm(x.geometry.gram(x.MV, y.V)) ** 2, LEAST_SINE**2))
+    sine = math.sqrt(max(x.k - small_norm(x.geometry.gram(x.MV, y.V)) ** 2, LEAST_SINE**2))
     return float(y.level_error / sine)
 
 

@@ -17,6 +17,7 @@ from ..linalg.blocks import EPS, Block, Operator
 from ..linalg.cg import Descent, truncated_cg
 from ..linalg.operators import shifted
 from ..runtime.backend import logged
+from ..runtime.parallel import agreed
 from . import learning
 from .iterate import Iterate
 from .patience import Patience
@@ -212,6 +213,6 @@ def descend(
 def fall_between(x: Iterate, y: Iterate) -> float:
     """The fall in energy from x to a y at any distance, by Gauss quadrature of the slope."""
     S = x.chord(y)[0]
-    nodes, weights = np.polynomial.legendre.leggauss(QUADRATURE)
+    nodes, weights = agreed(x.layout.comm, lambda: np.polynomial.legendre.leggauss(QUADRATURE))
     points = (x.moved(S, (t + 1) / 2) for t in nodes)
-    return float(-x.sign * weights @ [z.slope(S, N) for z, N in points] / 2)
+    return -x.sign * math.fsum(weights * [z.slope(S, N) for z, N in points]) / 2

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..io.checksums import rows_checksum
 from ..linalg.blocks import Block, Operator
 from ..methods.counting import evaluate
 from ..methods.points import geometry_of, iterate_at, iterate_in_span
@@ -23,7 +24,7 @@ from ..runtime.backend import logged
 from ..runtime.errors import InputError
 from ..runtime.parallel import agreed, largest, together
 from .migration import migrated
-from .writing import from_root, require_writable, rows_at, rows_checksum, write
+from .writing import from_root, require_writable, rows_at, write
 
 NAME = "checkpoint.bin"
 MAGIC = b"PARNEPV\n"
@@ -82,13 +83,13 @@ class Checkpoint:
 
     def resume(self, run: Run) -> bool:
         """Take up the stored state if there is one. A file that is refused stays as it is."""
+        require_writable(run.comm, self.path, make_folder=True)
         try:
             stored = agreed(run.comm, self._read_header)
             if stored is not None:
                 self._restore(run, *stored)
         except OSError as error:
             raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}") from None
-        require_writable(run.comm, self.path, make_folder=True)
         return stored is not None
 
     def _refuse(self, cause: str) -> InputError:

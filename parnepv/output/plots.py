@@ -26,7 +26,7 @@ def prepare(comm: Comm, path: Path) -> None:
         raise InstallationError("a picture needs Matplotlib: pip install matplotlib")
     if _format(path) not in FORMATS:
         raise InputError(f"cannot draw {path}: its name must end in one of {', '.join(FORMATS)}")
-    require_writable(comm, path, make_folder=True)
+    require_writable(comm, path, make_folder=True, by_all=False)
 
 
 def draw(comm: Comm, path: Path, paint: Callable[[Any], None]) -> None:

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..io.checksums import rows_checksum
 from ..linalg.blocks import Layout
 from ..options import Options
 from ..result import Result
 from ..runtime.backend import logged
 from ..runtime.parallel import Comm
 from . import plots
-from .writing import from_root, require_writable, rows_at, rows_checksum, staged, write
+from .writing import from_root, require_writable, rows_at, staged, write
 
 # Format 2 differs only in that V is complex, so that a real result is still of format 1.
 FORMATS = {False: (1, "<f8"), True: (2, "<c16")}

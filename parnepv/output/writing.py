@@ -1,41 +1,73 @@
-"""Files that all ranks write at once, and that appear whole or not at all."""
+"""Files that all ranks write at once, and that appear whole or not at all.
+
+A client of NFS writes back whole pages, and so would undo a neighbour's bytes on a page that they
+share. So a rank writes only the pages that it fills, and rank 0 writes the rest after them. That
+needs no locks, which many a Lustre lacks.
+"""
 
 from __future__ import annotations
 
+import errno
 import os
+import platform
 import secrets
+import zlib
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
+from ..io.checksums import row_pieces
 from ..linalg.blocks import Layout
-from ..linalg.hashing import checksum
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Comm, agreed, together
+from ..runtime.parallel import Array, Comm, agreed, private, together
 
-Pieces = Iterable[tuple[int, bytes]]
-"""Bytes, each with its offset in the file."""
-_PIECE = 2**19  # values that are converted and written at a time
+Piece = tuple[int, bytes]
+"""Bytes, with their offset in the file."""
+Pieces = Iterable[Piece]
+PAGE = 2**16  # bytes: the largest page that Linux uses, on ARM and POWER
 
 
-def require_writable(comm: Comm, path: Path, *, make_folder: bool = False) -> None:
-    """Find out before the solve whether the file could be written after it."""
+def require_writable(
+    comm: Comm, path: Path, *, make_folder: bool = False, by_all: bool = True
+) -> None:
+    """Find out before the solve whether the file could be written after it, by all ranks unless
+    rank 0 alone has to."""
 
-    def probe() -> None:
+    def create() -> Path:
         if make_folder:
             path.parent.mkdir(parents=True, exist_ok=True)
         if path.exists() and not path.is_file():
             raise InputError(f"cannot write {path}: it is not a regular file")
         trial = _temporary(path)
         trial.write_bytes(b"\0")
-        trial.unlink()
+        return trial
 
     try:
-        agreed(comm, probe)
+        trial = agreed(comm, create)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+    try:
+        with together(comm):
+            if by_all:
+                _require_shared(comm, trial, path)
+    finally:
+        if comm.rank == 0:
+            trial.unlink(missing_ok=True)
+
+
+def _require_shared(comm: Comm, trial: Path, path: Path) -> None:
+    who = f"rank {comm.rank} on {platform.node()}"
+    try:
+        open(trial, "r+b").close()
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"cannot write {path}: {who} does not share the folder {path.parent} with rank 0; "
+            "use one that all hosts see"
+        ) from None
+    except OSError as error:
+        raise InputError(f"cannot write {path} from {who}: {error.strerror}") from None
 
 
 def _temporary(path: Path) -> Path:
@@ -56,17 +88,79 @@ def staged(comm: Comm, path: Path, pieces: Pieces) -> Iterator[None]:
 
     part = agreed(comm, create)
     try:
-        with together(comm), open(part, "r+b") as stream:
-            for offset, data in pieces:
-                stream.seek(offset)
-                stream.write(data)
-            stream.flush()
-            os.fsync(stream.fileno())
+        sums: list[tuple[int, int, int]] = []
+        edges: list[Piece] = []
+        with together(comm):
+            _put(part, whole_pages(_summed(pieces, sums), edges))
+        _put_edges(comm, part, edges)
+        with together(comm):
+            _read_back(part, sums)
         yield
         agreed(comm, lambda: _replace(part, path))
     finally:
         if comm.rank == 0:
             part.unlink(missing_ok=True)
+
+
+def _summed(pieces: Pieces, sums: list[tuple[int, int, int]]) -> Pieces:
+    """The pieces. ``sums`` gets the offset, the length and the checksum of each."""
+    for offset, data in pieces:
+        sums.append((offset, len(data), zlib.crc32(data)))
+        yield offset, data
+
+
+def whole_pages(pieces: Pieces, edges: list[Piece]) -> Pieces:
+    """The pages that these pieces fill. ``edges`` gets what is left of them."""
+    start, held = 0, b""
+    for offset, data in pieces:
+        if offset != start + len(held):
+            edges.append((start, held))
+            start, held = offset, b""
+        held += data
+        first, last = -(-start // PAGE) * PAGE, (start + len(held)) // PAGE * PAGE
+        if first < last:
+            if start < first:
+                edges.append((start, held[: first - start]))
+            yield first, held[first - start : last - start]
+            start, held = last, held[last - start :]
+    edges.append((start, held))
+
+
+def _put(part: Path, pieces: Pieces) -> None:
+    """It opens the file only if there is something to write."""
+    filled = (piece for piece in pieces if piece[1])
+    if first := next(filled, None):
+        with open(part, "r+b") as stream:
+            for offset, data in chain([first], filled):
+                stream.seek(offset)
+                stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+
+
+def _put_edges(comm: Comm, part: Path, edges: list[Piece]) -> None:
+    """Rank 0 takes them from one rank at a time, and from all even if it cannot write."""
+    channel = private(comm)
+    with together(comm):
+        if comm.rank > 0:
+            return channel.ssend(edges, 0)
+        arriving = (channel.recv(source=peer) for peer in range(1, comm.size))
+        try:
+            _put(part, chain(edges, chain.from_iterable(arriving)))
+        finally:
+            deque(arriving, maxlen=0)
+
+
+def _read_back(part: Path, sums: list[tuple[int, int, int]]) -> None:
+    if not sums:
+        return
+    with open(part, "rb") as stream:
+        with suppress(AttributeError, OSError):  # from the server, and not from this host's cache
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        for offset, length, expected in sums:
+            stream.seek(offset)
+            if zlib.crc32(stream.read(length)) != expected:
+                raise OSError(errno.EIO, "what was written fails its checksum when read back")
 
 
 def _replace(part: Path, path: Path) -> None:
@@ -89,23 +183,5 @@ def from_root(comm: Comm, data: bytes) -> Pieces:
     return [(0, data)] if comm.rank == 0 else []
 
 
-def _row_pieces(layout: Layout, local: Array) -> Iterator[tuple[int, Array]]:
-    """The local rows as little-endian doubles in C order, in parts, each with its flat index.
-
-    A complex entry is two of them.
-    """
-    width, kind = (2, "<c16") if np.iscomplexobj(local) else (1, "<f8")
-    step = max(_PIECE // local.shape[1], 1)
-    for start in range(0, layout.size, step):
-        index = (layout.rows.start + start) * local.shape[1] * width
-        yield index, np.ascontiguousarray(local[start : start + step], kind).view("<f8")
-
-
 def rows_at(layout: Layout, local: Array, offset: int) -> Pieces:
-    return ((offset + 8 * index, part.tobytes()) for index, part in _row_pieces(layout, local))
-
-
-def rows_checksum(layout: Layout, local: Array) -> str:
-    """The same on any number of ranks. Collective."""
-    mine = sum(checksum(part, index) for index, part in _row_pieces(layout, local))
-    return f"{layout.comm.allreduce(mine) % 2**64:016x}"
+    return ((offset + 8 * index, part.tobytes()) for index, part in row_pieces(layout, local))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
+import resource
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -45,6 +47,12 @@ def launched_as() -> tuple[int, int]:
     return 0, 1
 
 
+def srun_gave_no_plugin() -> bool:
+    """Whether SLURM has launched this process with no means to find the others."""
+    told = {"PMIX_RANK", "PMI_RANK", "PMI_FD", "OMPI_COMM_WORLD_RANK"} & os.environ.keys()
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not told
+
+
 def split_petsc_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Separate the program's arguments from PETSc's ``-some_option [value]``."""
     ours: list[str] = []
@@ -73,6 +81,16 @@ def node_memory() -> int | None:
             if text.isdigit():
                 limits.append(int(text))
     return min(limits)
+
+
+def memory_left_to_process() -> float:
+    """Bytes that ``ulimit -v`` and ``ulimit -d`` leave this process."""
+    left, status = math.inf, _read("/proc/self/status")
+    for limit, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        allowed, used = resource.getrlimit(limit)[0], re.search(rf"{field}:\s*(\d+) kB", status)
+        if allowed != resource.RLIM_INFINITY:
+            left = min(left, allowed - (1024 * int(used[1]) if used else 0))
+    return max(left, 1)
 
 
 def loaded_mpi_families() -> set[str]:

@@ -12,6 +12,8 @@ class InputError(ValueError):
 class InstallationError(RuntimeError):
     """PETSc, SLEPc or MPI is missing or unsuitable; the message says what to do."""
 
+    of_this_rank = False  # whether the other ranks cannot know of it
+
 
 class NotFiniteError(InputError):
     """NaN or infinity appeared. After the first step, ``result`` holds the best iterate."""

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-import time
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import TracebackType
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -20,8 +16,7 @@ Comm: TypeAlias = Any
 Array: TypeAlias = NDArray[Any]
 T = TypeVar("T")
 
-PATIENCE = 4.0  # seconds that a failed rank waits for the others to fail too
-_FAILED = 32749  # tag of the only point-to-point messages that parnepv sends
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
 
 
 def as_mpi(comm: Comm | None) -> Comm:
@@ -29,6 +24,20 @@ def as_mpi(comm: Comm | None) -> Comm:
     if comm is None:
         return MPI.COMM_WORLD
     return comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+
+
+def private(comm: Comm) -> Comm:
+    """A duplicate for our point-to-point messages, which the user's own receives cannot take.
+
+    The first call is collective. It is freed with the communicator.
+    """
+    if not has_private(comm):
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)
+
+
+def has_private(comm: Comm) -> bool:
+    return comm.Get_attr(_PRIVATE) is not None
 
 
 def total(comm: Comm, values: ArrayLike) -> Array:
@@ -82,65 +91,3 @@ def together(comm: Comm, *also: type[Exception]) -> Iterator[None]:
     first = -int(largest(comm, -(comm.size if failure is None else comm.rank)))
     if first < comm.size:
         raise comm.bcast(failure, root=first)
-
-
-@contextmanager
-def guard(comm: Comm) -> Iterator[None]:
-    """Let an exception through if every rank has one; otherwise show it and end the job.
-
-    The other ranks may be waiting in a collective call of the user's own, so they cannot be told.
-    """
-    try:
-        yield
-    except BaseException as error:
-        _meet_or_abort(comm, error)
-        raise
-
-
-def _meet_or_abort(comm: Comm, error: BaseException) -> None:
-    if comm.size == 1 or getattr(error, "_met_on", None) == comm:
-        return
-    if not _all_failed(comm):
-        sys.stdout.flush()
-        text = "".join(traceback.format_exception(error))
-        sys.stderr.write(f"parnepv: rank {MPI.COMM_WORLD.rank} failed; ending the job\n{text}")
-        sys.stderr.flush()
-        time.sleep(0.1)  # lets the launcher pass the text on before it is killed
-        MPI.COMM_WORLD.Abort(1)
-    error._met_on = comm  # type: ignore[attr-defined]
-
-
-def _all_failed(comm: Comm) -> bool:
-    """A barrier with a time limit. Higher ranks wait longer, so that one alone reports."""
-    deadline = time.monotonic() + PATIENCE + 2 * comm.rank / comm.size
-    nothing = np.empty(0)
-    peers = range(1, comm.size) if comm.rank == 0 else [0]
-    requests = [comm.Irecv(nothing, peer, _FAILED) for peer in peers]
-    if comm.rank > 0:
-        requests.append(comm.Isend(nothing, 0, _FAILED))
-    while not MPI.Request.Testall(requests):
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    if comm.rank == 0:
-        for peer in peers:
-            comm.Send(nothing, peer, _FAILED)
-    return True
-
-
-def _guard_uncaught_exceptions() -> None:
-    """Print an uncaught exception once, and leave no rank waiting for one that has died."""
-    previous = sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        if MPI.Is_finalized():
-            return previous(kind, error, trace)
-        _meet_or_abort(MPI.COMM_WORLD, error)
-        if MPI.COMM_WORLD.rank == 0:
-            previous(kind, error, trace)
-
-    sys.excepthook = hook
-
-
-if MPI.COMM_WORLD.size > 1:
-    _guard_uncaught_exceptions()

@@ -18,6 +18,7 @@ from .parallel import Array, Comm, largest
 IN_DOUBLE = (13, 20)
 IN_SINGLE = (6, 7)  # for a problem that offers single precision
 ALWAYS_FITS = 2**26  # bytes; less than Python and PETSc themselves take
+LARGEST_COUNT = 2**31 - 1
 _planning = ContextVar("planning", default=False)
 
 
@@ -53,6 +54,14 @@ def require_indexable(count: int, what: str) -> None:
         )
 
 
+def require_countable(count: int, what: str, remedy: str = "use more ranks") -> None:
+    """BLAS and MPI count in 32 bits, whatever PETSc's indices are."""
+    if count > LARGEST_COUNT:
+        raise InputError(
+            f"{what} has {count:,} entries, beyond the 32-bit counts of BLAS and MPI: {remedy}"
+        )
+
+
 def require_memory(
     comm: Comm, counts: Array, k: int, row_bytes: int, peaks: tuple[int, int]
 ) -> None:
@@ -65,8 +74,15 @@ def require_memory(
         raise Plan(n, k, comm.size, fewest, most, most * solve, most * verify)
     if n * solve < ALWAYS_FITS:
         return
+    mine = int(counts[comm.rank]) * solve
+    share, most_needed = largest(comm, [mine / environment.memory_left_to_process(), mine])
+    if share > 1:
+        raise InputError(
+            f"n = {n:,} with k = {k} needs about {most_needed / 1e9:.1f} GB of memory on a rank, "
+            "more than its ulimit leaves: raise that, or use more ranks or a smaller problem"
+        )
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    needed = node.allreduce(int(counts[comm.rank]) * solve)
+    needed = node.allreduce(mine)
     node.Free()
     share, most_needed = largest(comm, [needed / (environment.node_memory() or np.inf), needed])
     if share > 1:

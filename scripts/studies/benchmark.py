@@ -14,6 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -31,6 +32,7 @@ from parnepv import models, solve
 from parnepv.runtime.backend import MPI, versions
 
 STARTS = 5
+WATER = Path(__file__).resolve().parents[2] / "docs/examples/water.xyz"
 
 
 def show(name: str, runs: list[tuple[float, float]]) -> float:
@@ -103,6 +105,8 @@ def job(ranks: int, *task: object) -> Any:
 def worker(model: str, grid: int, k: int, options: dict[str, Any]) -> dict[str, Any]:
     if model == "counts":
         return kernels.communication(grid, k)
+    if model == "molecule counts":
+        return kernels.molecule_communication(str(WATER), **options)
 
     def peak() -> int:
         with open("/proc/self/status") as status:
@@ -183,7 +187,9 @@ def large(scale: int) -> None:
 
 
 def counts(scale: int) -> None:
-    """Rank 0's communication in an inner iteration of ks3d"""
+    """Rank 0's communication in an inner iteration of ks3d, and of water"""
+    for size in (2, 4):
+        print(f"  {size} ranks, water:", job(size, "molecule counts", 0, 0, {"spacing": 0.4}))
     for case in ((2, 64 // scale, 8), (2, 16, 2), (2, 16, 16), (12, 6, 4)):
         print(
             "  {} ranks, {}^3 x {}:".format(*case),

@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from parnepv import solve
+from parnepv import Problem, solve
 from parnepv.grids.poisson import dirichlet
 from parnepv.linalg.blocks import add_product
 from parnepv.linalg.cg import truncated_cg
 from parnepv.methods.points import iterate_at
 from parnepv.methods.preconditioning import Preconditioning
-from parnepv.models import KohnSham3D
+from parnepv.models import KohnSham3D, Molecule
 from parnepv.runtime.backend import MPI
 
 
 class InnerLoop:
-    """Truncated CG at the minimum of ``ks3d``, with a random right side."""
+    """Truncated CG at a minimum, with a random right side, in the precision that ``auto`` takes."""
 
-    def __init__(self, problem: KohnSham3D) -> None:
-        layout = problem.layout
-        self.x = x = iterate_at(problem, layout.holding(solve(problem, verify=False).local))
-        self.K = Preconditioning(True).for_newton(x)
-        self.G, self.S = layout.random(x.k, 0), layout.block(x.k)
+    def __init__(self, problem: Problem) -> None:
+        x = iterate_at(problem, problem.layout.holding(solve(problem, verify=False).local))
+        self.K, self.G = Preconditioning(True).for_newton(x), x.layout.random(x.k, 0)
         x.tangent.project_residual(self.G)
+        self.x = x.in_single() if x.has_single else x
+        self.S = self.x.layout.block(x.k)
         self.run(1)
 
     def run(self, iterations: int) -> None:
@@ -86,10 +86,27 @@ class CountingComm(MPI.Intracomm):  # type: ignore[name-defined]
 
 
 def communication(grid: int, k: int) -> dict[str, float]:
-    """What this rank does in one iteration."""
+    """What this rank does in one iteration of ``ks3d``."""
+    return _counted(lambda comm: KohnSham3D(grid, k, comm=comm))
+
+
+def molecule_communication(path: str, **settings: Any) -> dict[str, float]:
+    """The same for a molecule, with its sizes."""
+    sizes: dict[str, float] = {}
+
+    def build(comm: Any) -> Problem:
+        molecule = Molecule(path, comm=comm, **settings)
+        grid = molecule.grid
+        sizes.update(k=molecule.k, rows=grid.local_rows, groups=grid.groups, members=grid.members)
+        return molecule
+
+    return _counted(build) | sizes
+
+
+def _counted(build: Callable[[Any], Problem]) -> dict[str, float]:
     comm = CountingComm(MPI.COMM_WORLD)
     comm.counts = Counter()
-    loop = InnerLoop(KohnSham3D(grid, k, comm=comm))
+    loop = InnerLoop(build(comm))
     comm.counts.clear()
     loop.run(4)
     return {name: count / 4 for name, count in comm.counts.items()}

@@ -50,6 +50,7 @@ FAR = 1.0  # bohr; after so long a move, the last orbitals are no better than th
 class Settings:
     """All that stays the same when the atoms move."""
 
+    comm: Comm
     chemistry: Chemistry
     charge: float
     spin: int
@@ -61,8 +62,9 @@ class Settings:
 
     @cached_property
     def species(self) -> dict[str, Species]:
-        elements = self.chemistry.elements.items()
-        return {symbol: Species(e.potential, e.atom, self.spacing) for symbol, e in elements}
+        """Rank 0's: their fits are ill-conditioned, and so differ between processors."""
+        elements, h = self.chemistry.elements.items(), self.spacing
+        return agreed(self.comm, lambda: {s: Species(e.potential, e.atom, h) for s, e in elements})
 
     def record(self) -> dict[str, Any]:
         """For the result."""
@@ -125,7 +127,7 @@ class Molecule(DensityProblem):
             vacuums[:] = vacuum
         box = Box.around(structure.positions, vacuums, spacing)
         settings = Settings(
-            chemistry, charge, spin, accuracy, spacing, vacuums, bool(forces), notes
+            comm, chemistry, charge, spin, accuracy, spacing, vacuums, bool(forces), notes
         )
         self._place(structure, settings, Space(box, Grid(comm, box.shape, box.sides)))
 
