@@ -19,6 +19,18 @@ def test_a_cg_iteration_makes_five_reductions_whatever_k(k):
     assert KERNELS["communication"](8, k)["reductions"] == 5
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("xc, gradients", [("lda", 0), ("pbe", 4)])
+def test_the_cost_model_of_a_molecule(xc, gradients):
+    water, ranks = str(ROOT / "docs/examples/water.xyz"), MPI.COMM_WORLD.size
+    found = KERNELS["molecule_communication"](water, xc=xc, spacing=0.6, vacuum=3)
+    k, transposes = found["k"], (4 * found["k"] + 2 + gradients) * (ranks > 1)
+    assert (found["reductions"], found["reduced bytes"]) == (6, 8 * (2 * k * k + k + 5))
+    assert found.get("messages", 0) == transposes * (ranks - 1)
+    bytes_sent = 4 * (transposes + 6) * found["rows"] * (1 - 1 / ranks)
+    assert found.get("sent bytes", 0) == pytest.approx(bytes_sent, rel=0.1)  # of uneven slabs
+
+
 def test_a_gmres_iteration_makes_at_most_four_whatever_the_basis():
     comm = KERNELS["CountingComm"](MPI.COMM_SELF)
     comm.counts, d = KERNELS["Counter"](), np.geomspace(1, 1e4, 500)
