@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from .runtime.errors import InputError
-from .runtime.validation import choice, number, positive, whole
+from .runtime.validation import choice, number, positive, suggestion, whole
 
 if TYPE_CHECKING:
     from .result import Step
@@ -84,7 +84,8 @@ class Options:
         for name in given:
             if name not in known:
                 listed = ", ".join([*also, *known])
-                raise InputError(f"unknown option {name!r}; the options are {listed}")
+                hint = suggestion(name, [*also, *known])
+                raise InputError(f"unknown option {name!r}{hint}; the options are {listed}")
         return cls(**given)
 
     def record(self) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class Internals:
     mass: Mass | None
     geometry: Geometry | None = None  # which the methods complete from the mass and H
     poll: Callable[[], None] | None = None  # the solve's, while it waits for a start
+    warnings: list[str] = field(default_factory=list)  # which should not wait for the result
     counts: Counts = field(default_factory=Counts)
 
     @property

@@ -92,7 +92,13 @@ class Result:
         """A model's own fields, such as ``forces``, which JSON has beside the others."""
         if name in vars(self).get("details", {}):
             return self.details[name]
-        raise AttributeError(f"the result has no field {name!r}")
+        advice = ""
+        if name in ("V", "vectors", "eigenvectors"):
+            advice = (
+                ": V is split over the ranks. Call result.gather() on all of them for the whole "
+                "n×k array, or take this rank's rows from result.local"
+            )
+        raise AttributeError(f"the result has no field {name!r}{advice}")
 
     def gather(self) -> Array:
         """V as an n×k array on every rank. Collective."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import time
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, fields
 from typing import Any
 
 from .methods.advice import advice
@@ -16,24 +17,118 @@ from .methods.search import best_solution, search
 from .methods.starting import first_iterate, leave_noise
 from .methods.verdict import Verdict
 from .methods.weighing import weigh_by_symmetry
-from .options import Options
+from .options import Options, PathLike
 from .output.checkpoints import Checkpoint
 from .output.results import prepare_outputs, write_outputs
 from .problem import Problem
-from .result import Reason, Result
+from .result import Reason, Result, Step
 from .runtime import backend, stopping
 from .runtime.errors import InputError, NotFiniteError
 from .runtime.failures import guard
 from .runtime.parallel import agreed
 
 
-def solve(problem: Problem, **options: Any) -> Result:
-    """Solve a NEPv or GNEPv. Collective on the problem's communicator.
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    initial: Any = None,
+    seed: int = 0,
+    starts: int = 1,
+    verify: bool = True,
+    check: bool = True,
+    precondition: bool = True,
+    scf_steps: int | None = None,
+    switch_tol: float | None = None,
+    inner: str = "gmres",
+    restart: int | None = None,
+    forcing: int = 1,
+    finish: str = "diagonalize",
+    level_shift: float = 0.0,
+    diis: int = 0,
+    callback: Callable[[Step], object] | None = None,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_every: float = 300.0,
+    max_time: float | None = None,
+    signals: bool = False,
+    **negated: bool,
+) -> Result:
+    """Find an orthonormal V with H(V) V = V Λ, and say whether it is a local optimum.
 
-    The keywords are the command line's flags, such as ``method=``, ``tol=`` and ``initial=``;
-    docs/options.md lists them. Bad input raises a ValueError. A run that does not converge raises
-    nothing: see the result's ``converged`` and ``reason``.
+    All ranks of the problem's communicator call this together. Bad input raises a ValueError. A
+    run that does not converge raises nothing: see the result's ``converged`` and ``reason``.
+
+    Parameters
+    ----------
+    problem
+        From ``Problem.from_function``, from ``parnepv.models``, or of your own subclass.
+    method
+        "auto" needs no tuning. "scf" is the self-consistent field iteration, which takes the
+        eigenvectors of H(V) as the next V. "newton" is SCF followed by Newton's method.
+    tol
+        The norm of the residual to reach. By default it is the problem's, or just above round-off.
+    max_iter
+        The most steps from each start: by default 1000, or 2000 for "scf".
+    initial
+        The start: an n×k array, a BV, an earlier result, a matrix file or an ``out`` folder.
+    seed
+        The seed for all random numbers.
+    starts
+        The number of starts to try. The best solution is returned.
+    verify
+        Whether to compute the gap and the curvature, which tell a minimum from a saddle.
+    check
+        Whether to test first that H is symmetric, and that its derivative and energy fit it.
+    precondition
+        Whether to precondition the Newton equation.
+    scf_steps
+        "newton" leaves SCF after so many steps. The default is 10, unless ``switch_tol`` is given.
+    switch_tol
+        "newton" leaves SCF at this residual, if that comes first.
+    inner
+        The linear solver of "newton": "gmres", "lsqr", or "ksp" for any of PETSc's.
+    restart
+        The number of blocks in GMRES's basis: by default what fits in 1 GiB, from 20 to 400.
+    forcing
+        1 or 2: the rule of Eisenstat and Walker that sets the accuracy of each linear solve.
+    finish
+        How "newton" ends: "diagonalize" turns V so that Λ is diagonal, and "scf" takes an SCF step.
+    level_shift
+        How far SCF moves the wanted eigenvalues away from the others, which damps it.
+    diis
+        The number of past matrices that SCF mixes. With 1 it is plain, and 0 asks the problem.
+    callback
+        It is called with each ``Step`` on every rank. If it returns true, the run stops.
+    out
+        A folder for ``result.json`` and ``V.npy``.
+    plot
+        A file for a picture of the convergence.
+    checkpoint
+        A folder in which the run saves its state, and from which the same call resumes.
+    checkpoint_every
+        The seconds between two saves. With 0, every step is saved.
+    max_time
+        The seconds after which the run stops, and can be resumed.
+    signals
+        Whether SIGTERM, SIGUSR1 and Ctrl-C stop the run in that way.
+    negated
+        ``no_verify``, ``no_check`` and ``no_precondition``, as on the command line.
+
+    Examples
+    --------
+    >>> import numpy as np, parnepv
+    >>> L = 2 * np.eye(10) - np.eye(10, k=1) - np.eye(10, k=-1)
+    >>> problem = parnepv.Problem.from_function(lambda V: L + np.diag((V * V).sum(1)), n=10, k=2)
+    >>> result = parnepv.solve(problem, tol=1e-10)
+    >>> result.message, result.gather().shape
+    ('converged to a local minimum', (10, 2))
     """
+    given = locals()
+    options = {field.name: given[field.name] for field in fields(Options)} | negated
     if not isinstance(problem, Problem):
         raise InputError(f"solve needs a Problem, not {type(problem).__name__}")
     with guard(problem.comm):
@@ -63,6 +158,8 @@ def _execute(run: Run) -> Result:
     run.problem._begin()
     if options.method != "auto":  # which seldom takes an SCF step
         require_room_for_scf(run.problem)
+    for warning in run.problem._internals.warnings:
+        run.warn(warning)
     checkpoint = None if options.checkpoint is None else Checkpoint(run)
     from_noise = _open(run, checkpoint)
     try:
@@ -141,7 +238,7 @@ def _result(
         curvature=verdict.curvature,
         stable=verdict.stable,
         flat=verdict.flat,
-        notes=[*verdict.notes, *run.notes, *details.pop("notes", [])],
+        notes=list(dict.fromkeys([*verdict.notes, *run.notes, *details.pop("notes", [])])),
         seconds=seconds,
         verify_seconds=verify_seconds,
         counts=asdict(internals.counts),

@@ -202,6 +202,10 @@ def test_installations_run_outside_the_checkout(source, tmp_path):
         PYTHONPATH=str(site),
     )
     assert json.loads(done.stdout)["energy"] == pytest.approx(KS3D_MINIMA[32, 8][0], abs=1e-10)
+    (tmp_path / "empty/h2.xyz").write_text("2\n\nH 0 0 0\nH 0 0 0.75\n")
+    job = ["molecule", "h2.xyz", "--json"]
+    done = finish([str(site / "bin/parnepv"), *job], cwd=tmp_path / "empty", PYTHONPATH=str(site))
+    assert json.loads(done.stdout)["energy"] == pytest.approx(-1.166, abs=1e-3)  # PBE's, for H₂
 
 
 @pytest.mark.parametrize("status, calls", [(0, ""), (1, ""), (3, "requeue 7\n")])

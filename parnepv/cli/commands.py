@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import operator
 import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from types import ModuleType
 
 from .. import lda, models
@@ -23,7 +25,7 @@ from ..runtime.backend import MPI
 from ..runtime.errors import InputError
 from ..runtime.parallel import agreed, together
 from ..solver import compute
-from . import molecule_report
+from . import lda_report, molecule_report
 
 
 @dataclass(frozen=True)
@@ -123,22 +125,31 @@ def _relaxing(molecule: models.Molecule, flags: Namespace, say: Callable[[str], 
 
 def _rlda(flags: Namespace, options: Options) -> Job:
     comm, reading = MPI.COMM_WORLD, {"drop_missing": flags.drop_missing, "encoding": flags.encoding}
-    table = agreed(comm, lambda: tables.read_table(flags.data, label=flags.label, **reading))
+    columns = {"label": flags.label, "ignore": flags.ignore}
+    table = agreed(comm, lambda: tables.read_table(flags.data, **columns, **reading))
     unseen = None
     if flags.predict is not None:
         unseen = agreed(comm, lambda: tables.read_features(flags.predict, like=table, **reading))
     model = lda.RobustLDA(options.method, scf_order=flags.scf_order, seed=options.seed)
+    used = {
+        "label": table.titles[table.roles.label or 0],
+        "features": [table.titles[column] for column in table.roles.features],
+    }
+    try:
+        problem = model._problem(table.features, table.labels)
+    except InputError as error:  # whose cause may be the choice of columns
+        choice = lda_report.choice_of_columns(used)
+        raise InputError(" ".join([f"{error}.", choice, *table.roles.notes])) from None
     splits = None
     if flags.splits is not None or flags.train_fraction is not None:
         count = 100 if flags.splits is None else flags.splits
         fraction = 0.5 if flags.train_fraction is None else flags.train_fraction
         splits = lda.Splits(model, table.features, table.labels, count, fraction)
 
-    problem = model._problem(table.features, table.labels)
-
     def solve(options: Options, started: float) -> Result:
         result = compute(problem, options, started)
-        details, notes = model._adopt(result), list(result.notes)
+        details, notes = model._adopt(result), [*table.roles.notes, *result.notes]
+        details |= used | {"training_accuracy": agreed(comm, lambda: _accuracy(model, table))}
         if table.dropped:
             notes.append(f"{len(table.dropped)} rows with missing values were left out.")
         if unseen is not None:
@@ -157,6 +168,10 @@ def _rlda(flags: Namespace, options: Options) -> Job:
             writing.write(comm, Path(options.out, "predictions.csv"), writing.from_root(comm, text))
 
     return Job(solve, write)
+
+
+def _accuracy(model: lda.RobustLDA, table: tables.Table) -> float:
+    return fmean(map(operator.eq, model.predict(table.features), table.labels or ()))
 
 
 def _users_problem(target: str) -> Problem:

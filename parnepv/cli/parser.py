@@ -4,67 +4,105 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
+from textwrap import fill
 from typing import Any, NoReturn
 
 from ..options import FINISHES, INNER_SOLVERS, METHODS
 from ..runtime.errors import InputError
+from ..runtime.validation import suggestion
 from ..runtime.version import __version__
+from .descriptions import COMMANDS
 
 EPILOG = """\
-PETSc options such as -log_view pass through. Exit status: 0 converged; 1 not converged, or failed;
-2 bad input or installation; 3 stopped, and resumable."""
+PETSc options such as -log_view pass through. The exit status is 0 if the run has converged,
+1 if it has not or has failed, 2 for bad input or installation, and 3 if it can be resumed."""
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
-        super().__init__(**keywords, allow_abbrev=False, epilog=EPILOG)
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(**keywords, allow_abbrev=False, epilog=EPILOG, formatter_class=layout)
         self._negative_number_matcher = re.compile(r"-\.?\d")  # -1e-3 is a value too
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
 
+    @property
+    def flags(self) -> list[str]:
+        return list(self._option_string_actions)
+
 
 def parse(arguments: list[str]) -> argparse.Namespace:
-    flags, rest = _build().parse_known_args(arguments)
-    if rest and getattr(flags, "D", "") is None and not rest[0].startswith("-"):
-        flags.D = rest.pop(0)  # argparse gives up on an optional positional at the first flag
-    if rest:
-        raise InputError(f"unrecognized arguments: {' '.join(rest)!r}")
+    parser, commands = _build()
+    try:
+        flags, rest = parser.parse_known_args(arguments)
+        if rest and getattr(flags, "D", "") is None and not rest[0].startswith("-"):
+            flags.D = rest.pop(0)  # argparse gives up on an optional positional at the first flag
+        if rest:
+            raise InputError(f"unrecognized arguments: {' '.join(rest)!r}")
+    except InputError as error:
+        raise InputError(_slip(arguments, commands) or str(error)) from None
     return flags
 
 
-def _build() -> Parser:
+def flags_of(command: str) -> list[str]:
+    return _build()[1][command].flags
+
+
+def _slip(arguments: list[str], commands: dict[str, Parser]) -> str | None:
+    """A mistyped command or flag, which is the cause of whatever argparse then complains of."""
+    command, *words = arguments or [""]
+    if command not in commands:
+        hint = suggestion(command, commands)
+        return f"unknown command {command!r}{hint}" if hint else None
+    known = commands[command].flags
+    for word in (word.partition("=")[0] for word in words):
+        if re.match(r"--?[A-Za-z]", word) and word not in known:
+            starting = [flag for flag in known if flag.startswith(word)]
+            if hint := suggestion(starting[0] if starting else word, known):
+                return f"unrecognized argument {word!r}{hint}"
+    return None
+
+
+def _build() -> tuple[Parser, dict[str, Parser]]:
     parser = Parser(
         prog="parnepv",
-        description="Solve H(V) V = V Lambda, or H(V) V = G(V) V Lambda, in parallel.",
+        description="Solve H(V) V = V Lambda, or H(V) V = G(V) V Lambda, in parallel.\n"
+        "parnepv COMMAND --help says what a command solves, and shows an example.",
     )
     parser.add_argument("--version", action="version", version=f"parnepv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary, add_flags in (
-        ("molecule", "Kohn-Sham for the atoms in a structure file", _molecule),
-        ("ks1d", "the paper's 1D Kohn-Sham model", _ks1d),
-        ("ks3d", "the paper's 3D Kohn-Sham model", _ks3d),
-        ("ks", "the 3D model's H on your own positive definite matrix", _ks),
-        ("dft", "closed-shell LDA Kohn-Sham in Hartree atomic units", _dft),
-        ("gpe", "the Gross-Pitaevskii ground state", _gpe),
-        ("trace-ratio", "the maximum of a sum of trace ratios", _trace_ratio),
-        ("rlda", "robust linear discriminant analysis of a two-class table", _rlda),
-        ("run", "your own Problem, from a Python file", _run),
-    ):
-        command = commands.add_parser(name, help=summary, description=summary)
+    own_flags = _molecule, _ks1d, _ks3d, _ks, _dft, _gpe, _trace_ratio, _rlda, _run
+    for (name, about), add_flags in zip(COMMANDS.items(), own_flags, strict=True):
+        command = commands.add_parser(
+            name,
+            help=about.summary,
+            description=f"{fill(about.solves, 78)}\n\nexample:\n  parnepv {name} {about.example}",
+        )
         add_flags(command)
         _method_flags(command)
         _output_flags(command)
-    info = commands.add_parser("info", help="versions, scalar and index types, MPI and threads")
+    summary = "versions, scalar and index types, MPI and threads"
+    info = commands.add_parser(
+        "info", help=summary, description=f"Show {summary}.\n\nexample:\n  mpirun -n 2 parnepv info"
+    )
     info.add_argument("--json", action="store_true", help="as one JSON object")
-    return parser
+    return parser, commands.choices
 
 
-def _numbers(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected numbers with commas, not {text!r}") from None
+def _listed(kind: type, what: str) -> Callable[[str], list[Any]]:
+    def convert(text: str) -> list[Any]:
+        try:
+            return [kind(part) for part in text.split(",")]
+        except ValueError:
+            message = f"expected {what} with commas between them, not {text!r}"
+            raise argparse.ArgumentTypeError(message) from None
+
+    return convert
+
+
+_numbers, _counts = _listed(float, "numbers"), _listed(int, "whole numbers")
 
 
 def _k(parser: Parser) -> None:
@@ -81,12 +119,10 @@ def _ks1d(parser: Parser) -> None:
     _k_and_gamma(parser)
 
 
-def _grid(parser: Parser) -> None:
-    parser.add_argument("--grid", type=int, required=True, metavar="M", help="points along an axis")
-
-
 def _ks3d(parser: Parser) -> None:
-    _grid(parser)
+    parser.add_argument(
+        "--grid", type=_counts, required=True, metavar="M[,MY,MZ]", help="points along each axis"
+    )
     _k_and_gamma(parser)
 
 
@@ -97,12 +133,20 @@ def _ks(parser: Parser) -> None:
 
 
 def _box(parser: Parser, trap_required: bool) -> None:
-    _grid(parser)
-    parser.add_argument("--box", type=float, required=True, metavar="L", help="side of the box")
+    for flag, kind, name, meaning in (
+        ("--grid", _counts, "M[,MY,MZ]", "points along each axis"),
+        ("--box", _numbers, "L[,LY,LZ]", "sides of the box"),
+    ):
+        text = f"{meaning}; required unless --potential is a cube file"
+        parser.add_argument(flag, type=kind, metavar=name, help=text)
     potential = parser.add_mutually_exclusive_group(required=trap_required)
     potential.add_argument("--trap", type=_numbers, metavar="W[,WY,WZ]", help="trap frequencies")
-    potential.add_argument("--potential", metavar="FILE", help="the potential, .npy or cube")
-    parser.add_argument("--order", type=int, default=8, help="of the stencil: 2, 4, ..., 12 (8)")
+    potential.add_argument(
+        "--potential", metavar="FILE", help="a cube file, or any file of an array"
+    )
+    parser.add_argument(
+        "--order", type=int, default=8, help="the stencil's order: 2, 4, ..., 12 (8)"
+    )
     _fields(parser)
 
 
@@ -119,7 +163,9 @@ def _dft(parser: Parser) -> None:
 def _gpe(parser: Parser) -> None:
     parser.add_argument("--dim", type=int, required=True, metavar="D", help="1, 2 or 3")
     parser.add_argument("--beta", type=float, required=True, metavar="B", help="the repulsion")
-    parser.add_argument("--rotation", type=float, default=0.0, metavar="OMEGA", help="about z (0)")
+    parser.add_argument(
+        "--rotation", type=float, default=0.0, metavar="OMEGA", help="the angular speed about z (0)"
+    )
     _box(parser, trap_required=False)
 
 
@@ -132,7 +178,7 @@ def _molecule(parser: Parser) -> None:
     add("--pseudo", metavar="DIR", help="UPF or psp8 files ($PARNEPV_PSEUDO, or built-in GTH)")
     add("--charge", type=float, default=0.0, metavar="Q", help="the net charge (0)")
     add("--spin", type=int, metavar="S", help="the number of unpaired electrons (0 or 1)")
-    add("--accuracy", choices=("normal", "high"), help="of mesh and box (normal; high to relax)")
+    add("--accuracy", choices=("normal", "high"), help="sets mesh and box (normal; high to relax)")
     add("--spacing", type=float, metavar="H", help="the mesh width in bohr")
     add("--vacuum", type=float, metavar="D", help="bohr from the atoms to the walls")
     add("--forces", action="store_true", help="compute the forces on the atoms")
@@ -154,12 +200,35 @@ def _rlda(parser: Parser) -> None:
     add = parser.add_argument
     add("data", metavar="DATA", help="a table of features and labels")
     add("--label", metavar="COLUMN", help="name or number of the column of labels")
+    add(
+        "--ignore",
+        type=_listed(str, "columns"),
+        action="extend",
+        default=[],
+        metavar="COLUMN,...",
+        help="names or numbers of columns to leave out",
+    )
     add("--drop-missing", action="store_true", help="leave out rows with missing values")
-    add("--encoding", help="of the tables, if it cannot be told")
-    add("--splits", type=int, metavar="S", help="measure accuracy on S random splits (100)")
-    add("--train-fraction", type=float, metavar="F", help="of the rows in each split (0.5)")
+    add("--encoding", help="the tables' encoding, if it cannot be detected")
+    add(
+        "--splits",
+        type=int,
+        metavar="S",
+        help="test on S random splits (none; 100 with the next flag)",
+    )
+    add(
+        "--train-fraction",
+        type=float,
+        metavar="F",
+        help="the share of rows that a split trains on (0.5)",
+    )
     add("--predict", metavar="FILE", help="label the rows of this table")
-    add("--scf-order", type=int, metavar="1|2", help="of SCF steps (1 for --method scf, else 2)")
+    add(
+        "--scf-order",
+        type=int,
+        metavar="1|2",
+        help="the order of SCF steps (1 for --method scf, else 2)",
+    )
 
 
 def _run(parser: Parser) -> None:
@@ -170,11 +239,15 @@ def _run(parser: Parser) -> None:
 
 def _method_flags(parser: Parser) -> None:
     add = parser.add_argument_group("method", argument_default=argparse.SUPPRESS).add_argument
-    add("--method", choices=METHODS, help="auto needs no tuning (auto)")
-    add("--tol", type=float, metavar="T", help="on the norm of F (scales with the problem)")
+    add(
+        "--method",
+        choices=METHODS,
+        help="scf iterates V <- eigenvectors of H(V); auto needs no tuning (auto)",
+    )
+    add("--tol", type=float, metavar="T", help="the residual to reach (scales with the problem)")
     add("--max-iter", type=int, metavar="N", help="most steps (1000; 2000 for scf)")
-    add("--initial", metavar="FILE", help="a start: .npy, or an --out folder")
-    add("--seed", type=int, metavar="S", help="of everything random (0)")
+    add("--initial", metavar="FILE", help="a start: any matrix file, or an --out folder")
+    add("--seed", type=int, metavar="S", help="the seed for all random numbers (0)")
     add("--starts", type=int, metavar="N", help="try N starts and keep the best (1)")
     add("--no-verify", dest="verify", action="store_false", help="skip gap and curvature")
     add("--no-check", dest="check", action="store_false", help="skip the tests of the problem")
@@ -185,7 +258,12 @@ def _method_flags(parser: Parser) -> None:
     add("--scf-steps", type=int, metavar="N", help="leave SCF for Newton after N steps")
     add("--switch-tol", type=float, metavar="T", help="or at this residual, if that is sooner")
     add("--inner", choices=INNER_SOLVERS, help="Newton's inner solver (gmres)")
-    add("--no-precondition", dest="precondition", action="store_false", help="as in the paper")
+    add(
+        "--no-precondition",
+        dest="precondition",
+        action="store_false",
+        help="solve for a step with no preconditioner, as the paper does",
+    )
     add("--restart", type=int, metavar="M", help="GMRES's basis (20 to 400, by memory)")
     add("--forcing", type=int, metavar="1|2", help="Eisenstat-Walker choice (1)")
     add("--finish", choices=FINISHES, help="Newton's last step (diagonalize)")

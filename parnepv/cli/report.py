@@ -12,19 +12,13 @@ from ..result import Step
 from ..runtime.backend import MPI, PETSc, thread_pools, versions
 from ..runtime.environment import node_memory
 from ..runtime.startup import srun_flag
-from . import molecule_report
+from . import lda_report, molecule_report
 from .levels import by_part
 
 PROGRESS_HEADING = "step  phase      residual  inner              energy   seconds"
 _DETAILS = {
     "chemical_potential": "{:.12g}",
     "angular_momentum": "{:.8g}",
-    "classes": "{}",
-    "accuracy": "{:.4f}",
-    "classical_accuracy": "{:.4f}",
-    "splits": "{}",
-    "unconverged_splits": "{}",
-    "overlapping_splits": "{}",
 }
 
 
@@ -67,10 +61,15 @@ def summary(result: dict[str, Any]) -> str:
         "counts": ", ".join(f"{count} {name}" for name, count in result["counts"].items()),
         "time": f"{result['seconds']:.2f} s, {result['verify_seconds']:.2f} s of it to verify",
     }
+    notes = result["notes"]
+    if {"classes", "direction", "training_accuracy"} <= result.keys():
+        of_the_fit = {name: rows[name] for name in ("result", "residual", "size", "counts", "time")}
+        rows = lda_report.rows(result) | of_the_fit
+        notes = [note for note in notes if not note.startswith("The gap is infinite")]
     lines = [table({name: value for name, value in rows.items() if value is not None})]
     if is_molecule:
         lines += molecule_report.tables(result)
-    lines += [f"note: {note}" for note in result["notes"]]
+    lines += [f"note: {note}" for note in notes]
     predictions = zip(result.get("lines", ()), result.get("predictions", ()), strict=True)
     return "\n".join([*lines, *(f"line {line}: {escape(label)}" for line, label in predictions)])
 

@@ -20,7 +20,9 @@ from ..runtime import environment, sizing
 from ..runtime.backend import MPI, PETSc, one_thread, petsc_message
 from ..runtime.errors import InputError, InstallationError, NotFiniteError
 from ..runtime.failures import guard, lack_of_memory, other_kinds
+from ..runtime.native import unused_options
 from . import commands, report
+from .parser import flags_of
 
 CONVERGED, FAILED, BAD_INPUT, STOPPED = range(4)
 _OPTION_ERRORS = (56, 62, 63, 86)  # PETSc's unsupported, wrong, out of range and unknown type
@@ -95,7 +97,15 @@ class Session:
             job.write(result)
         finally:
             self._show(result.as_dict(), report.summary)
+        self._warn_of_unused_options()
         return self._status(result)
+
+    def _warn_of_unused_options(self) -> None:
+        given = [word for word in environment.petsc_arguments or () if environment.is_option(word)]
+        for name in unused_options(self.comm, given):
+            flag = "-" + name.replace("_", "-")
+            hint = f" (did you mean {flag}?)" if flag in flags_of(self.flags.command) else ""
+            self._complain(f"nothing used the PETSc option {name}{hint}", CONVERGED, "warning: ")
 
     def _status(self, result: Result) -> int:
         if result.converged and not result.reason.resumable:

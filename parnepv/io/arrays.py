@@ -15,9 +15,10 @@ from ..runtime.backend import PETSc
 from ..runtime.errors import InputError, NotFiniteError
 from ..runtime.parallel import Array, Comm, together
 from . import npy
-from .cube import CubeFile, open_cube
+from .fields import open_field
+from .matlab import split_variable
 from .matrices import open_matrix
-from .source import FilePath, escape, first_bytes, reading
+from .source import escape
 
 
 def is_path(source: Any) -> bool:
@@ -51,10 +52,12 @@ def _array(name: str, values: Any, may_be_complex: bool, remedy: str) -> Any:
 class MatrixSource:
     """A matrix in a file, or in memory on every rank. Its methods are collective."""
 
-    def __init__(self, comm: Comm, name: str, source: Any) -> None:
+    def __init__(
+        self, comm: Comm, name: str, source: Any, shape: tuple[int, int] | None = None
+    ) -> None:
         self.name = f"{name} ({escape(os.fspath(source))})" if is_path(source) else name
         with together(comm):
-            self._file = open_matrix(source) if is_path(source) else None
+            self._file = open_matrix(source, shape) if is_path(source) else None
             if self._file is None:
                 self._matrix = real_array(name, source)
                 if self._matrix.ndim not in (1, 2):
@@ -92,20 +95,14 @@ def distributed(layout: Layout, name: str, matrix: Any) -> Mat:
 
 def read_rows(layout: Layout, name: str, source: Any, columns: int) -> Array:
     """This rank's rows of a dense n×columns matrix."""
-    if layout.is_complex and is_path(source):
+    if layout.is_complex and is_path(source) and split_variable(source)[1] is None:
         with together(layout.comm):
             local = npy.complex_rows(source, (layout.n, columns), layout.rows)
         if local is not None:
             return local
-    matrix = MatrixSource(layout.comm, name, source)
+    matrix = MatrixSource(layout.comm, name, source, (layout.n, columns))
     matrix.require_shape(layout.n, columns)
     return matrix.rows(layout).toarray()
-
-
-def open_field(path: FilePath) -> npy.ArrayFile | CubeFile:
-    with reading(path):
-        is_npy = first_bytes(path).startswith(npy.MAGIC)
-    return npy.open_array(path) if is_npy else open_cube(path)
 
 
 def _squeezed(shape: tuple[int, ...]) -> list[int]:

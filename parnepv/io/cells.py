@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Sequence
 
 _MISSING = frozenset({"", "?", "na", "nan", "n/a", "#n/a", "<na>", "null"})
+TRUTH = {"false": 0.0, "true": 1.0, "no": 0.0, "yes": 1.0}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -70,6 +71,10 @@ class Notation:
         self._groups = any(_OTHER[self._mark] in c for c in proof) or bool(
             point and separator == ","
         )
+
+    @property
+    def has_points(self) -> bool:
+        return self._mark == "."
 
     def value(self, cell: str) -> float:
         """The cell's value, or a ``ValueError`` that says why it has none."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .cells import is_number
 from .source import FileFault, FilePath, check_finite, check_range, escape, quote, reading
 from .text import Lines, capacity, open_lines, parse_numbers
 from .units import BOHR_IN_ANGSTROM
@@ -28,6 +29,8 @@ class CubeFile:
     shape: tuple[int, int, int]
     origin: np.ndarray
     axes: np.ndarray
+    nuclei: np.ndarray  # for each atom, its atomic number, its charge and its position
+    has_title: bool  # whether the first lines are other than the rows of a table of numbers
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """The finite values at C-order flat indices [start, stop).
@@ -66,8 +69,8 @@ def open_cube(path: FilePath) -> CubeFile:
 
 
 def _read_header(path: FilePath, lines: Lines) -> CubeFile:
-    lines.header_line()
-    loops = "".join(re.findall(r"LOOP:\s*([XYZ])", lines.header_line().upper()))
+    titles = lines.header_line(), lines.header_line()
+    loops = "".join(re.findall(r"LOOP:\s*([XYZ])", titles[1].upper()))
     if len(loops) == 3 and loops != "XYZ":
         raise FileFault(f"the values are in the order {loops}; x must vary slowest and z fastest")
     atoms, first = _record(lines, "the atom count and the origin", (3, 4))
@@ -76,14 +79,16 @@ def _read_header(path: FilePath, lines: Lines) -> CubeFile:
     )
     if 0 in counts:
         raise FileFault("the grid is empty")
-    for _ in range(abs(atoms)):
-        _record(lines, "an atom", (3, 4))
+    records = [_record(lines, "an atom", (3, 4)) for _ in range(abs(atoms))]
     orbitals = _record(lines, "the orbital ids", range(100))[0] if atoms < 0 else 1
     if orbitals != 1 or (first[3:] > 1).any():
         raise FileFault("holds several values a point; write one field to a file")
     unit = 1 / BOHR_IN_ANGSTROM if min(counts) < 0 else 1.0
     nx, ny, nz = map(abs, counts)
-    return CubeFile(path, (nx, ny, nz), unit * first[:3], unit * np.array(axes))
+    nuclei = [(Z, rest[0] if len(rest) == 4 else Z, *unit * rest[-3:]) for Z, rest in records]
+    has_title = not all(title and all(map(is_number, title.split())) for title in titles)
+    frame = unit * first[:3], unit * np.array(axes), np.reshape(nuclei, (-1, 5))
+    return CubeFile(path, (nx, ny, nz), *frame, has_title)
 
 
 def _record(lines: Lines, content: str, lengths: Sequence[int]) -> tuple[int, np.ndarray]:
@@ -103,12 +108,13 @@ def _record(lines: Lines, content: str, lengths: Sequence[int]) -> tuple[int, np
 def header(
     shape: Sequence[int], origin: ArrayLike, spacing: ArrayLike, title: str, nuclei: ArrayLike = ()
 ) -> bytes:
-    """The header for a rectangular grid; lengths in bohr, one or one per axis.
+    """The header, with lengths in bohr. ``spacing`` is one step, one an axis, or the axes.
 
     ``nuclei`` has a row for each atom: its atomic number, its charge, and its position.
     """
     atoms = np.reshape(nuclei, (-1, 5))
-    vectors = [np.broadcast_to(origin, 3), *np.diag(np.broadcast_to(spacing, 3)), *atoms[:, 1:]]
+    axes = np.asarray(spacing) if np.ndim(spacing) == 2 else np.diag(np.broadcast_to(spacing, 3))
+    vectors = [np.broadcast_to(origin, 3), *axes, *atoms[:, 1:]]
     records = [
         f"{int(count):5d}" + "".join(f" {x:17.12f}" for x in vector)
         for count, vector in zip((len(atoms), *shape, *atoms[:, 0]), vectors, strict=True)

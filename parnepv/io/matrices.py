@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import coo_matrix, csr_matrix
 
-from . import npy, petsc_binary
-from .matrix_market import open_matrix_market
+from . import matlab, npy, petsc_binary
+from .matrix_market import is_matrix_market, open_matrix_market
 from .npz import open_npz
+from .plain_matrix import read_plain
 from .source import FileFault, FilePath, check_range, first_bytes, reading
 from .stored import Entries, Stored
 
@@ -58,9 +60,14 @@ class MatrixFile:
             yield i.astype(np.int32), j.astype(np.int32), values
 
 
-def open_matrix(path: FilePath) -> MatrixFile:
-    """Read the header of a Matrix Market, PETSc binary, ``.npy`` or ``.npz`` file."""
+def open_matrix(path: FilePath, shape: tuple[int, int] | None = None) -> MatrixFile:
+    """Read the header of a matrix file, or all of a MATLAB file or of plain text.
+
+    Plain text has no header, and so the ``shape`` that is expected helps to tell what it holds.
+    """
     with reading(path):
+        if matlab.is_matlab(path):
+            return MatrixFile(path, _in_memory(matlab.read_variable(path)))
         head = first_bytes(path)
         if head.startswith(npy.MAGIC):
             stored = npy.dense_matrix(npy.open_array(path))
@@ -68,9 +75,16 @@ def open_matrix(path: FilePath) -> MatrixFile:
             stored = open_npz(path)
         elif width := petsc_binary.index_bytes(head):
             stored = petsc_binary.open_petsc(path, width)
-        else:
+        elif is_matrix_market(path):
             stored = open_matrix_market(path)
+        else:
+            stored = _in_memory(read_plain(path, shape))
         return MatrixFile(path, stored)
+
+
+def _in_memory(matrix: Any) -> Stored:
+    shape, entries = npy.matrix_shape(matrix.shape), coo_matrix(matrix.astype(float))
+    return Stored(shape, entries.nnz, lambda *_: iter([(entries.row, entries.col, entries.data)]))
 
 
 def _refuse(bad: np.ndarray, rows: np.ndarray, columns: np.ndarray, cause: str) -> None:

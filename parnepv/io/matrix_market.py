@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,15 +40,21 @@ def open_matrix_market(path: FilePath) -> Stored:
     return Stored(header.shape, header.entries, lambda start, stop: _scan(path), header.mirror)
 
 
-def _read_banner(lines: Lines) -> tuple[str, ...]:
+def is_matrix_market(path: FilePath) -> bool:
+    with open_lines(path) as lines, suppress(FileFault):
+        return re.match(r"%+\s*matrixmarket", _first_line(lines).lower()) is not None
+    return False
+
+
+def _first_line(lines: Lines) -> str:
     while not (line := lines.header_line()):
         pass
+    return line
+
+
+def _read_banner(lines: Lines) -> tuple[str, ...]:
+    line = _first_line(lines)
     banner = line.lower()
-    if not re.match(r"%+\s*matrixmarket", banner):
-        raise FileFault(
-            "not a matrix in Matrix Market (plain or gzipped), PETSc binary, .npy or .npz format; "
-            f"it begins {quote(line, 20)}"
-        )
     if "complex" in banner:
         raise FileFault("the matrix is complex; only real matrices are supported")
     match = _BANNER.fullmatch(banner)

@@ -6,15 +6,19 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import dropwhile, islice, takewhile
 from typing import NamedTuple
 
+from .arff import as_csv
 from .cells import is_missing, is_number, is_numeric, is_text, key
-from .source import FileFault
+from .source import FileFault, quote
+from .text import CHUNK
 
 _SAMPLE = 200  # rows from which the layout is judged
+_LEADING = 500  # lines of a long table, and as many from the rest, that show what its columns are
 _LABEL_NAMES = frozenset({"label", "class", "target", "category", "group", "outcome", "y"})
 _NUMBER_LIKE = re.compile(r"[-+]?[.,]?\d")
 
@@ -28,11 +32,17 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Sheet:
-    """Rows of data of one width, and the header above them if there is one."""
+    """Rows of data of one width, and the header above them if there is one.
+
+    Of a long table, ``rows`` has only the ``leading`` ones and then a sample of the ``rest``.
+    """
 
     header: list[str] | None
     rows: list[Row]
     separator: str
+    leading: int
+    rest: Callable[[], Iterator[tuple[int, str]]]  # in chunks, each with its first line
+    _layout: _Layout
 
     @property
     def width(self) -> int:
@@ -43,52 +53,89 @@ class Sheet:
         """The cells of one column, without its name."""
         return [row.cells[index] for row in self.rows]
 
-    def used_columns(self) -> list[int]:
-        """All columns but empty ones at the sides, and the row numbers that pandas and R add."""
+    def title(self, index: int) -> str | int:
+        """A column's name, or else its number from 1."""
+        return (self.header and self.header[index]) or index + 1
+
+    def used_columns(self, row_numbers: bool = False) -> list[int]:
+        """All but empty columns at the sides, and the ``row_numbers`` that pandas and R add."""
         names = self.header or [""] * self.width
         filled = [c for c in range(self.width) if names[c] or any(self.column(c))]
         first = self.column(filled[0])
         numbered = all(map(str.isdigit, first)) and len(set(first)) == len(first)
-        skipped = bool(self.header and not names[filled[0]] and numbered)
+        skipped = bool(self.header and not names[filled[0]] and numbered and not row_numbers)
         return list(range(filled[0] + skipped, filled[-1] + 1))
+
+    def split(self, line: int, text: str) -> list[Row]:
+        """The rows in a chunk that begins on this line."""
+        return [self._layout.checked(row) for row in _split(text, self.separator, line)]
+
+    def fault(self, row: Row, column: int, cause: str) -> FileFault:
+        name = f" ({quote(self.header[column])})" if self.header else ""
+        cell = quote(row.cells[column]) if row.cells[column] else "the empty cell"
+        return FileFault(f"row on line {row.line}, column {column + 1}{name}: {cell} {cause}")
 
 
 def parse_sheet(text: str, expected: Sequence[str] = ()) -> Sheet:
     """Find the table in a text. A row that holds all the ``expected`` names is its header."""
-    if declared := re.match(r'\s*"?sep=(.)"?[,;\t ]*$', text, re.IGNORECASE | re.MULTILINE):
-        separator, text = declared[1], "\n" * declared[0].count("\n") + text[declared.end() :]
+    text = as_csv(text)
+    end = _end_of_head(text)
+    head = text[:end]
+    if declared := re.match(r'\s*"?sep=(.)"?[,;\t ]*$', head, re.IGNORECASE | re.MULTILINE):
+        separator, head = declared[1], "\n" * declared[0].count("\n") + head[declared.end() :]
     else:
-        separator = _find_separator(text)
+        separator = _find_separator(head)
     if separator == '"':
         raise FileFault("the sep= line makes a quote the separator")
-    rows = list(_split(text, separator))
+    rows = list(_split(head, separator))
     if not rows:
         raise FileFault("the file is empty")
-    layout = _Layout(rows, expected)
-    above = list(takewhile(lambda row: not layout.is_data(row), rows))
-    if headers := [row for row in above if layout.is_header(row)]:
-        header = max(reversed(headers), key=lambda row: sum(map(bool, row.cells)))
-        body = rows[rows.index(headers[-1]) + 1 :]
-        names = [" ".join(name.split()).removeprefix("# ") for name in layout.pad(header).cells]
-    else:
-        names, body = None, list(dropwhile(layout.is_title, rows))
+    layout = _Layout(rows, expected, text.count("\n") + 1)
+    names, body = layout.header_and_body(rows)
     if not body:
         raise FileFault("has a header or a title, but no rows of data")
-    return Sheet(names, [layout.checked(row) for row in body], separator)
+    later = [row for line, some in _sample(text, end) for row in _split(some, separator, line)]
+    checked = [layout.checked(row) for row in body + later]
+    return Sheet(names, checked, separator, len(body), partial(_chunks, text, end, CHUNK), layout)
 
 
-def _split(text: str, separator: str) -> Iterator[Row]:
+def _end_of_head(text: str) -> int:
+    """Where the lines end that are read cell by cell, to judge the table by."""
+    if len(text) <= CHUNK:
+        return len(text)
+    end = 0
+    for _ in range(_LEADING):
+        end = text.find("\n", end) + 1 or len(text)
+    return end
+
+
+def _chunks(text: str, start: int, size: int) -> Iterator[tuple[int, str]]:
+    line = text.count("\n", 0, start) + 1
+    while start < len(text):
+        end = text.find("\n", start + size) + 1 or len(text)
+        yield line, text[start:end]
+        line, start = line + text.count("\n", start, end), end
+
+
+def _sample(text: str, start: int) -> Iterator[tuple[int, str]]:
+    """Lines from all over the rest, the last among them. A table may be sorted by its label."""
+    for line, chunk in _chunks(text, start, (len(text) - start) // _LEADING):
+        before, _, last = chunk.removesuffix("\n").rpartition("\n")
+        yield line + before.count("\n") + bool(before), last
+
+
+def _split(text: str, separator: str, first: int = 1) -> Iterator[Row]:
     """The rows that are not blank. A separator of one space stands for any run of them."""
     lines: Iterator[str] = io.StringIO(text + "\n")
     if separator == " ":
         lines = (re.sub(r"^# +(?=[^\W\d])", "", " ".join(line.split())) + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = 1
+    line = first
     try:
         for cells in reader:
             if any(cell.strip(" \t,;") for cell in cells):
                 yield Row(line, [cell.strip(" \t") for cell in cells])
-            line = reader.line_num + 1
+            line = reader.line_num + first
     except csv.Error:
         raise FileFault(
             f"line {line} has an overlong cell, or a quote that is not closed"
@@ -129,7 +176,9 @@ class _Layout:
     A doubtful row counts as data, so that its fault is reported and the row not lost.
     """
 
-    def __init__(self, rows: list[Row], expected: Sequence[str]) -> None:
+    def __init__(self, rows: list[Row], expected: Sequence[str], unended: int) -> None:
+        """``unended`` is the number of the line that has no end, if it holds anything."""
+        self._unended = unended
         sample = list(islice((row for row in rows if any(map(is_number, row.cells))), _SAMPLE))
         if not sample:
             _check_quotes(rows[-1])
@@ -144,6 +193,25 @@ class _Layout:
         ]
         self._expected = set(map(key, expected))
 
+    def header_and_body(self, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+        above = list(takewhile(lambda row: not self.is_data(row), rows))
+        if headers := [row for row in above if self.is_header(row)]:
+            header = max(reversed(headers), key=lambda row: sum(map(bool, row.cells)))
+            cells, body = self.pad(header).cells, rows[rows.index(headers[-1]) + 1 :]
+        elif above and self._is_over_row_names(above[-1]):
+            cells, body = ["", *above[-1].cells], rows[len(above) :]
+        else:
+            return None, list(dropwhile(self.is_title, rows))
+        return [" ".join(name.split()).removeprefix("# ") for name in cells], body
+
+    def _is_over_row_names(self, row: Row) -> bool:
+        """R gives its column of row names no name, not even an empty one."""
+        first = self._columns[0]
+        named = len(set(first)) == len(first) and (
+            all(map(str.isdecimal, first)) or all(map(is_text, first))
+        )
+        return named and len(row.cells) == self._width - 1 > 1 and all(map(is_text, row.cells))
+
     def _fits(self, row: Row) -> bool:
         return len(row.cells) >= self._needed and _extent(row) <= self._width
 
@@ -153,7 +221,8 @@ class _Layout:
     def checked(self, row: Row) -> Row:
         _check_quotes(row)
         if not self._fits(row):
-            cause = "is truncated or incomplete" if len(row.cells) < self._width else "is too long"
+            short = "is truncated or incomplete" if row.line == self._unended else "is incomplete"
+            cause = short if len(row.cells) < self._width else "is too long"
             raise FileFault(
                 f"line {row.line} {cause}: it has {len(row.cells)} of {self._width} columns"
             )

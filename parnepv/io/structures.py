@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import codecs
 import io
 import os
 import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -66,7 +71,8 @@ def _read(path: FilePath) -> Atoms:
             extended = re.search(r"(?i)\b(Lattice|Properties)\s*=", text) is not None
             kind = "extxyz" if extended else "xyz"
             return ase.io.read(io.StringIO(text), format=kind, parallel=False)
-        return ase.io.read(name, parallel=False, do_not_split_by_at_sign=True)
+        with _without_marks(path) as plain:
+            return ase.io.read(plain, parallel=False, do_not_split_by_at_sign=True)
     except (FileFault, MemoryError):
         raise
     except KeyError as error:
@@ -74,6 +80,19 @@ def _read(path: FilePath) -> Atoms:
     except Exception as error:  # ASE's many readers fail in many ways
         cause = escape(" ".join(str(error).split())) or type(error).__name__
         raise FileFault(f"ASE cannot read it as a structure ({cause})") from None
+
+
+@contextmanager
+def _without_marks(path: FilePath) -> Iterator[str]:
+    """The file, or if it has a byte-order mark, a copy without that under the same name."""
+    marks = codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE
+    if not first_bytes(path).startswith(marks):
+        yield os.fspath(path)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, Path(path).name)
+        copy.write_text(read_text(path), "utf-8")
+        yield str(copy)
 
 
 def _tidy_xyz(text: str) -> str:

@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .cells import Notation, is_missing, is_number, is_numeric, is_text, key
-from .sheet import Row, Sheet, parse_sheet
+from .cells import is_missing, is_number, key
+from .columns import COLUMN_NUMBER, Roles, assign
+from .sheet import Sheet, parse_sheet
 from .source import FileFault, FilePath, quote, reading
 from .text import read_text
+from .values import Reader
 
-_COLUMN_NUMBER = re.compile(r"\s*[-+]?\d{1,9}\s*")
 _PLAIN_NUMBER = re.compile(r"[-+](\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
@@ -27,35 +28,31 @@ class Table:
     label_name: str | None
     lines: list[int]
     dropped: list[int]
-    label_position: int | None = None  # how many feature columns precede the label
+    roles: Roles
+    titles: list[str | int]  # of all columns: a name, or a number
 
 
 def read_table(
     path: FilePath,
     *,
     label: str | None = None,
+    ignore: Sequence[str] = (),
     drop_missing: bool = False,
     encoding: str | None = None,
 ) -> Table:
-    """Read a table of numeric features and one column of labels.
+    """Read a table of features and one column of labels.
 
-    ``label`` is a column's name, or its number counted from 1 or from -1 at the end. By default it
-    is the only column that is not numeric, or else the last.
+    ``label`` and each entry of ``ignore`` is a column's name, or its number counted from 1 or from
+    -1 at the end. ``columns.py`` decides on the others.
     """
     with reading(path):
-        named = [label] if label and not _COLUMN_NUMBER.fullmatch(label) else []
+        named = [label] if label and not COLUMN_NUMBER.fullmatch(label) else []
         text = read_text(path, encoding)
         sheet = parse_sheet(text, named)
-        columns = sheet.used_columns()
-        if len(columns) < 2:
-            raise FileFault("has only one column; it needs features and a label")
-        target = _default_label(sheet, columns) if label is None else _find(sheet, columns, label)
-        features = [c for c in columns if c != target]
-        _check_numeric(sheet, features, target)
-        if target == columns[-1] and not text.endswith("\n"):
-            _check_last_label(sheet, target)
-        table = _build(sheet, features, target, drop_missing)
-        return replace(table, label_position=sum(c < target for c in features))
+        roles = assign(sheet, label, ignore)
+        if roles.label == sheet.used_columns()[-1] and not text.endswith("\n"):
+            _check_last_label(sheet, sheet.used_columns()[-1])
+        return _build(sheet, roles, drop_missing)
 
 
 def read_features(
@@ -71,43 +68,13 @@ def read_features(
             features, target = _match_names(sheet.header, like.names, like.label_name)
         else:
             features, target = _match_positions(sheet, like)
-        if target is not None and any(map(is_missing, sheet.column(target))):
-            target = None
-        return _build(sheet, features, target, drop_missing, like.labels or ())
-
-
-def _default_label(sheet: Sheet, columns: list[int]) -> int:
-    textual = [c for c in columns if not is_numeric(sheet.column(c))]
-    return textual[0] if len(textual) == 1 else columns[-1]
-
-
-def _find(sheet: Sheet, columns: list[int], label: str) -> int:
-    """The column that ``--label`` means."""
-    if _COLUMN_NUMBER.fullmatch(label):
-        index = int(label) - 1 if int(label) >= 0 else columns[-1] + 1 + int(label)
-        if index in columns:
-            return index
-    named = _named(sheet.header or [], label)
-    if len(named) == 1:
-        return named[0]
-    if named:
-        raise FileFault(f"--label {quote(label)} names {len(named)} columns; give its number")
-    names = f"names {quote(', '.join(sheet.header), 80)}" if sheet.header else "no header"
-    raise FileFault(f"--label {quote(label)} is none of the {len(columns)} columns, with {names}")
-
-
-def _named(header: list[str], name: str) -> list[int]:
-    wanted = key(name)
-    return [c for c, cell in enumerate(header) if key(cell) == wanted]
-
-
-def _check_numeric(sheet: Sheet, features: list[int], target: int) -> None:
-    """Refuse a column of text, such as ids or notes, beside the label."""
-    for c in features:
-        if not is_numeric(sheet.column(c)):
-            row = next(row for row in sheet.rows if is_text(row.cells[c]))
-            advice = f"only the label (column {target + 1}, see --label) may be a column of text"
-            raise _fault(sheet, row, c, f"is not a number; {advice}")
+        places = dict(zip(like.roles.features, features, strict=True))
+        codes = {places[c]: code for c, code in like.roles.codes.items()}
+        table = _build(sheet, Roles(None, features, codes), drop_missing)
+        if target is None or any(map(is_missing, sheet.column(target))):
+            return table
+        labelled = _build(sheet, Roles(target, features, codes), True, like.labels or ())
+        return labelled if labelled.lines == table.lines else table
 
 
 def _check_last_label(sheet: Sheet, target: int) -> None:
@@ -135,83 +102,58 @@ def _match_names(
 
 
 def _match_positions(sheet: Sheet, like: Table) -> tuple[list[int], int | None]:
-    """The feature and label columns, in the order that ``like`` had them."""
-    count = like.features.shape[1]
+    """The feature and label columns: those of ``like``, with or without the ones it left out."""
+    features, label, count = like.roles.features, like.roles.label, len(like.roles.features)
+    assert label is not None
     whole = sheet.header is None and sheet.width in (count, count + 1)
     columns = list(range(sheet.width)) if whole else sheet.used_columns()
     if len(columns) == count:
         return columns, None
-    if len(columns) != count + 1:
+    if len(columns) != count + 1 and sheet.width == len(like.titles) - 1:
+        return [c - (c > label) for c in features], None
+    if len(columns) == count + 1:
+        target = columns.pop(sum(c < label for c in features))
+    elif sheet.width == len(like.titles):
+        columns, target = features, label
+    else:
         raise FileFault(f"has {len(columns)} columns; expected {count}, or one more for the label")
-    target = columns.pop(count if like.label_position is None else like.label_position)
-    known = set(map(key, like.labels or ()))
+    known = set(map(key, set(like.labels or ())))
     for row in sheet.rows:
         if is_number(row.cells[target]) and key(row.cells[target]) not in known:
-            raise _fault(sheet, row, target, f"is not a label, and there are only {count} features")
+            raise sheet.fault(row, target, f"is not a label, and there are only {count} features")
     return columns, target
 
 
-def _build(
-    sheet: Sheet,
-    features: list[int],
-    target: int | None,
-    drop_missing: bool,
-    spellings: Sequence[str] = (),
-) -> Table:
-    needed = features if target is None else sorted([*features, target])
-    rows, dropped = _complete_rows(sheet, needed, drop_missing)
-    labels = None if target is None else _unify([row.cells[target] for row in rows], spellings)
+def _build(sheet: Sheet, roles: Roles, drop_missing: bool, spellings: Sequence[str] = ()) -> Table:
+    reader = Reader(sheet, roles)
+    chunks = list(reader.chunks())
+    lines = [line for chunk in chunks for line in chunk.lines]
+    if reader.first_gap is not None and not drop_missing:
+        count = f"{len(reader.lacking)} of {len(reader.lacking) + len(lines)}"
+        cause = f"is a missing value; --drop-missing drops such rows ({count})"
+        raise sheet.fault(*reader.first_gap, cause)
+    if reader.first_gap is not None and not lines:
+        cause = "is a missing value, and --drop-missing leaves no rows"
+        raise sheet.fault(*reader.first_gap, cause)
+    labels = [label for chunk in chunks for label in chunk.labels]
     return Table(
-        features=_numbers(sheet, rows, features),
-        labels=labels,
-        names=[sheet.header[c] for c in features] if sheet.header else None,
-        label_name=sheet.header[target] if sheet.header and target is not None else None,
-        lines=[row.line for row in rows],
-        dropped=dropped,
+        features=np.concatenate([chunk.features for chunk in chunks]),
+        labels=None if roles.label is None else _unify(labels, spellings),
+        names=[sheet.header[c] for c in roles.features] if sheet.header else None,
+        label_name=sheet.header[roles.label] if sheet.header and roles.label is not None else None,
+        lines=lines,
+        dropped=reader.lacking,
+        roles=roles,
+        titles=list(map(sheet.title, range(sheet.width))),
     )
-
-
-def _complete_rows(
-    sheet: Sheet, columns: list[int], drop_missing: bool
-) -> tuple[list[Row], list[int]]:
-    """The rows that have a value in all these columns, and the lines of the others."""
-    gaps = [
-        (row, next((c for c in columns if is_missing(row.cells[c])), None)) for row in sheet.rows
-    ]
-    kept = [row for row, gap in gaps if gap is None]
-    lacking = [(row, gap) for row, gap in gaps if gap is not None]
-    if lacking and not drop_missing:
-        count = f"{len(lacking)} of {len(gaps)}"
-        raise _fault(
-            sheet, *lacking[0], f"is a missing value; --drop-missing drops such rows ({count})"
-        )
-    if not kept:
-        raise _fault(sheet, *lacking[0], "is a missing value, and --drop-missing leaves no rows")
-    return kept, [row.line for row, _ in lacking]
-
-
-def _numbers(sheet: Sheet, rows: list[Row], columns: list[int]) -> np.ndarray:
-    notation = Notation([row.cells[c] for row in rows for c in columns], sheet.separator)
-
-    def value(row: Row, column: int) -> float:
-        try:
-            return notation.value(row.cells[column])
-        except ValueError as cause:
-            raise _fault(sheet, row, column, str(cause)) from None
-
-    return np.array([[value(row, c) for c in columns] for row in rows])
 
 
 def _unify(labels: list[str], known: Sequence[str]) -> list[str]:
     """The labels, each spelt as it was first seen."""
-    spelling = {key(label): label for label in reversed([*known, *labels])}
-    return [spelling[key(label)] for label in labels]
-
-
-def _fault(sheet: Sheet, row: Row, column: int, cause: str) -> FileFault:
-    name = f" ({quote(sheet.header[column])})" if sheet.header else ""
-    cell = quote(row.cells[column]) if row.cells[column] else "the empty cell"
-    return FileFault(f"row on line {row.line}, column {column + 1}{name}: {cell} {cause}")
+    first: dict[str, str] = {}
+    seen = dict.fromkeys([*known, *labels])
+    spelling = {label: first.setdefault(key(label), label) for label in seen}
+    return [spelling[label] for label in labels]
 
 
 def spreadsheet_safe(text: str) -> str:

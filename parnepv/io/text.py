@@ -13,6 +13,7 @@ from typing import IO, TextIO, cast
 
 import numpy as np
 
+from .foreign import refuse_as_text
 from .source import MAX_UNPACKED, FileFault, FilePath, first_bytes, quote, unpacked_limit
 
 #: Characters parsed at a time, and the most that one line may hold.
@@ -37,11 +38,13 @@ _NOT_WESTERN = re.compile("\ufffd|[^\0-\xa0]{3}")
 
 def plain(text: str) -> str:
     """The text with typographic minus signs and spaces in ASCII, and invisible marks removed."""
-    return text.translate(_PLAIN)
+    return text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN)
 
 
 def _open_bytes(path: FilePath) -> IO[bytes]:
     opener = gzip.open if first_bytes(path).startswith(_GZIP) else open
+    with opener(path, "rb") as stream:
+        refuse_as_text(cast(bytes, stream.read(512)))
     return cast(IO[bytes], opener(path, "rb"))
 
 
@@ -64,9 +67,8 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
             data += block
             if len(data) > MAX_UNPACKED:
                 raise FileFault(f"holds more than the limit of {MAX_UNPACKED} bytes")
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise FileFault("is a workbook or an archive, not text; save the table as CSV")
     text = _decode(data, _marked_encoding(bytes(data[:4096])) or encoding)
+    del data
     if "\0" in text:
         raise FileFault("is not a text file (it holds zero bytes)")
     return plain(text).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -75,10 +77,11 @@ def read_text(path: FilePath, encoding: str | None = None) -> str:
 def _decode(data: bytearray, encoding: str | None) -> str:
     try:
         return data.decode(encoding or "utf-8")
-    except UnicodeError:
+    except UnicodeError as error:
         if encoding is None:
             return _decode_western(data)
-        raise FileFault(f"is truncated, or is not {encoding} text; check --encoding") from None
+        cut = "is truncated, or " if getattr(error, "end", 0) >= len(data) - len(codecs.BOM) else ""
+        raise FileFault(f"{cut}is not {encoding} text; check --encoding") from None
     except (LookupError, ValueError):
         raise FileFault(f"--encoding {quote(str(encoding))} is not a known encoding") from None
 
@@ -139,8 +142,9 @@ class Lines:
             try:
                 parse_numbers(line, columns)
             except ValueError:
+                is_cut = number == self.number + 1 + chunk.count("\n")  # it has no line end
                 return FileFault(
-                    f"line {number} is truncated or mistyped: "
+                    f"line {number} is {'truncated or ' * is_cut}mistyped: "
                     f"expected {columns or 'only'} real numbers, found {quote(line.strip())}"
                 )
         return FileFault(f"unreadable numbers after line {self.number}")

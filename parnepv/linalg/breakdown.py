@@ -11,10 +11,10 @@ import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
 from ctypes import c_char_p, c_int, c_void_p
-from functools import cache
 from typing import Any
 
-from ..runtime.backend import MPI, PETSc
+from ..runtime import native
+from ..runtime.backend import MPI
 
 _FUNCTIONS = b"BVOrthogonalize", b"DSSolve"  # how their names begin
 _COMM = c_int if MPI._sizeof(MPI.Comm) == ctypes.sizeof(c_int) else c_void_p
@@ -24,13 +24,6 @@ _HANDLER = ctypes.CFUNCTYPE(
 )
 
 
-@cache
-def _petsc() -> Any:
-    """PETSc's C library, since petsc4py takes no handler of one's own; None if it is hidden."""
-    library = ctypes.PyDLL(PETSc.__file__)
-    return library if hasattr(library, "PetscPushErrorHandler") else None
-
-
 class Breakdown:
     def __init__(self) -> None:
         self.happened = False  # on this rank
@@ -38,7 +31,7 @@ class Breakdown:
 
     @contextmanager
     def noted(self) -> Iterator[None]:
-        library, handler = _petsc(), _HANDLER(self._handle)
+        library, handler = native.library(), _HANDLER(self._handle)
         if library is not None:
             library.PetscPushErrorHandler(handler, None)
         try:

@@ -11,7 +11,7 @@ from ..linalg.blocks import Block
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm
 from ..runtime.validation import whole
-from .gridded import GridEvaluation, GridProblem, make_grid
+from .gridded import GridEvaluation, GridProblem, grid_in_box
 from .lda_functional import correlation, exchange
 from .terms.hartree import Hartree
 from .terms.pointwise import Pointwise
@@ -22,8 +22,8 @@ class DFT(GridProblem):
     """H = −½Δ + v + v_Hartree + v_xc for an isolated system, with two electrons an orbital.
 
     ``grid``, ``box`` and ``trap`` take one value, or one for each axis. ``potential`` is an array,
-    a ``.npy`` or cube file, or a function of the coordinates x, y, z. The orbitals are V/√dV, and
-    the density is 2ρ/dV, where dV is the volume of a grid cell.
+    a file, or a function of x, y and z. A cube file also gives the grid and the box. The orbitals
+    are V/√dV, and the density is 2ρ/dV, where dV is the volume of a grid cell.
     """
 
     energy_scale = 4.0
@@ -31,8 +31,8 @@ class DFT(GridProblem):
     def __init__(
         self,
         electrons: int,
-        grid: Any,
-        box: Any,
+        grid: Any = None,
+        box: Any = None,
         *,
         trap: Any = None,
         potential: Any = None,
@@ -41,7 +41,9 @@ class DFT(GridProblem):
     ) -> None:
         if whole("electrons", electrons) % 2:
             raise InputError(f"a closed shell needs an even number of electrons, not {electrons}")
-        super().__init__(make_grid(comm, 3, grid, box), electrons // 2, order, 0.5, fields=35)
+        super().__init__(
+            grid_in_box(comm, 3, grid, box, potential), electrons // 2, order, 0.5, fields=35
+        )
         self.confine(trap, potential)
         self.to_density = 2 / self.grid.volume
 

@@ -16,7 +16,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, total
 from ..runtime.validation import choice, number
 from . import vortices
-from .gridded import GridEvaluation, GridProblem, make_grid, per_axis
+from .gridded import GridEvaluation, GridProblem, grid_in_box, per_axis
 from .terms.pointwise import Pointwise
 from .terms.rotation import Rotation
 from .terms.term import DensityTerm
@@ -57,7 +57,8 @@ class GrossPitaevskii(GridProblem):
         if self.omega:
             _require_confined(self.omega, int(dim), trap)
         dtype, fields = (complex, 30) if self.omega else (float, 16)
-        super().__init__(make_grid(comm, int(dim), grid, box), 1, order, 0.5, fields, dtype)
+        grid = grid_in_box(comm, int(dim), grid, box, potential)
+        super().__init__(grid, 1, order, 0.5, fields, dtype)
         self.confine(trap, potential)
         self.to_density = 1 / self.grid.volume
 

@@ -13,15 +13,15 @@ from ..grids.grid import Grid
 from ..grids.levels import Levels, can_coarsen
 from ..grids.preconditioners import Preconditioner, Preconditioners
 from ..grids.separable import Separable, fit
-from ..io.arrays import is_path, open_field, read_field, real_array
-from ..io.cube import CubeFile
+from ..io.arrays import read_field, real_array
 from ..linalg.blocks import Block, Operator
 from ..linalg.operators import on_real_parts
 from ..problem import Problem
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Comm, agreed, as_mpi, together
+from ..runtime.parallel import Array, Comm, as_mpi, together
 from ..runtime.sizing import require_indexable
 from ..runtime.validation import choice, number, positive, whole
+from .cube_frame import Frame
 from .density import DensityEvaluation, DensityProblem
 from .terms.external import External
 from .terms.kinetic import AssembledKinetic
@@ -44,6 +44,19 @@ def _side(length: Any) -> float:
     return number("box", positive("box", length), 1e-12, 1e12)
 
 
+def grid_in_box(comm: Comm | None, dimensions: int, points: Any, box: Any, potential: Any) -> Grid:
+    """A cube file of the potential gives the points and the box that are None."""
+    if points is None or box is None:
+        frame = Frame.of(as_mpi(comm), potential, dimensions)
+        if frame is None:
+            raise InputError(
+                f"the {'grid' if points is None else 'box'} is needed, unless the potential is a "
+                f"cube file with {dimensions} dimensions"
+            )
+        points, box = frame.shape if points is None else points, frame.box if box is None else box
+    return make_grid(comm, dimensions, points, box)
+
+
 def make_grid(comm: Comm | None, dimensions: int, points: Any, box: Any = None) -> Grid:
     if isinstance(points, Grid):
         return points
@@ -58,6 +71,7 @@ class GridProblem(DensityProblem):
 
     external: Array | None = None
     centre, nuclei = np.zeros(3), np.empty((0, 5))  # for cube files and pictures
+    mesh: tuple[Array, Array] | None = None  # the origin and the axes of the potential's cube file
 
     def __init__(
         self, grid: Grid, k: int, order: int, factor: float, fields: int, dtype: type = float
@@ -90,8 +104,17 @@ class GridProblem(DensityProblem):
             self.external = values + np.zeros(grid.local_rows)
         else:
             self.external = read_field(self.layout, "the potential", potential, grid.shape)
-            if is_path(potential):
-                self.notes += agreed(self.comm, lambda: _spacing_notes(grid, open_field(potential)))
+            if (frame := Frame.of(self.comm, potential, len(grid.shape))) is not None:
+                self._adopt(frame)
+
+    def _adopt(self, frame: Frame) -> None:
+        if len(self.grid.shape) == 3:
+            self.centre, self.nuclei = frame.centre, frame.file.nuclei
+        if warning := frame.contradiction(self.grid):
+            self.notes.append(warning)
+            self._internals.warnings.append(warning)
+        else:
+            self.mesh = frame.file.origin, frame.file.axes
 
     @property
     def confinement(self) -> list[DensityTerm]:
@@ -149,14 +172,6 @@ class GridProblem(DensityProblem):
                 "not the model's: refine the grid, and if that does not help the state collapses."
             )
         return notes
-
-
-def _spacing_notes(grid: Grid, field: object) -> list[str]:
-    if not isinstance(field, CubeFile) or len(grid.shape) < 3:
-        return []
-    if np.allclose(field.axes, np.diag(grid.spacing), rtol=1e-3, atol=1e-5):
-        return []
-    return ["The cube file's mesh differs from the grid's; its values are used point by point."]
 
 
 class GridEvaluation(DensityEvaluation):

@@ -67,7 +67,8 @@ def write_cubes(problem: OnGrid, result: Result, folder: FilePath) -> None:
 def _write_cube(problem: OnGrid, path: Path, values: Array) -> None:
     grid = problem.grid
     origin = problem.centre + [grid.points(d)[0] for d in range(3)]
-    header = cube.header(grid.shape, origin, grid.spacing, f"parnepv {path.stem}", problem.nuclei)
+    origin, axes = getattr(problem, "mesh", None) or (origin, grid.spacing)
+    header = cube.header(grid.shape, origin, axes, f"parnepv {path.stem}", problem.nuclei)
 
     def pieces() -> Iterator[tuple[int, bytes]]:
         yield from from_root(problem.comm, header)

@@ -53,16 +53,20 @@ def srun_gave_no_plugin() -> bool:
     return "SLURM_STEP_NUM_TASKS" in os.environ and not told
 
 
+def is_option(word: str) -> bool:
+    """Whether it has the form of one of PETSc's."""
+    return _PETSC_OPTION.fullmatch(word) is not None
+
+
 def split_petsc_options(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Separate the program's arguments from PETSc's ``-some_option [value]``."""
     ours: list[str] = []
     theirs: list[str] = []
     takes_value = False
     for argument in arguments:
-        is_option = _PETSC_OPTION.fullmatch(argument) is not None
         is_value = takes_value and not _FLAG.match(argument)
-        (theirs if is_option or is_value else ours).append(argument)
-        takes_value = is_option
+        (theirs if is_option(argument) or is_value else ours).append(argument)
+        takes_value = is_option(argument)
     return ours, theirs
 
 

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
 from .errors import InputError
+
+CLOSE = 0.65  # the likeness of two words, which one slip in three letters just keeps
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
@@ -34,3 +37,10 @@ def positive(name: str, value: Any) -> float:
 def choice(name: str, value: Any, allowed: Collection[Any]) -> None:
     if value not in allowed:
         raise InputError(f"{name} must be one of {', '.join(map(str, allowed))}, not {value!r}")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A remark that names what was most likely meant, if anything is close."""
+    plain = {name.lstrip("-").replace("_", "-"): name for name in known}
+    close = get_close_matches(word.lstrip("-").replace("_", "-").lower(), plain, 1, CLOSE)
+    return f" (did you mean {plain[close[0]]}?)" if close else ""

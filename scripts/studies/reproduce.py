@@ -85,7 +85,8 @@ def ks1d(flags: argparse.Namespace) -> Figure:
     figure, (jfnk, jfngk, plain, times) = panels("JFNK", "JFNGK", "SCF", "Newton's time / SCF's")
     row("gamma", "steps", "paper", "residual 7", "paper", "SCF steps")
     for gamma, (count, seventh) in KS1D.items():
-        problem, options = KohnSham1D(10, 2, gamma), NEWTON | {"scf_steps": 2, "tol": 1e-14}
+        problem = KohnSham1D(10, 2, gamma)
+        options: dict[str, Any] = NEWTON | {"scf_steps": 2, "tol": 1e-14}
         ours, scf = solve(problem, **options), solve(problem, tol=1e-14, **SCF)
         row(
             gamma,
@@ -104,13 +105,16 @@ def ks1d(flags: argparse.Namespace) -> Figure:
 
 
 def ks3d(flags: argparse.Namespace) -> Figure:
-    """4.1.2: the 3D model, and when to switch. The paper's SCF has the rate 0.8475 for k = 2."""
+    """4.1.2: the 3D model, and when to switch. Steps are given as SCF + Newton. The paper's SCF has
+    the rate 0.8475 for k = 2."""
     grid = 10 if flags.quick else 32
+    if flags.quick:
+        print("With --quick our grid is 10^3 and the paper's is 32^3, so the figures must differ.")
     plain: dict[int, Result] = {}
     figure, axes = panels(*(f"{grid}³ × {k}, switch at {switch:g}" for k, switch in KS3D))
     row(
         "k, switch",
-        "SCF + Newton",
+        f"ours ({grid}^3)",
         "paper (32^3)",
         "time / SCF's",
         "paper (32^3)",

@@ -121,7 +121,7 @@ def test_every_range_of_rows(name, chunk, write, monkeypatch):
 
 BAD = [
     (b"", "empty"),
-    (b"1,2\n\x1b3,4\n", "not a matrix"),
+    (b"1,2\n\x1b3,4\n", "line 2 should hold 2 real numbers"),
     (market("% no sizes\n"), "truncated"),
     (market("2 2\n"), "line 2 should give the sizes"),
     (market("1 1 1\n1 1 1 0\n", "coordinate complex general"), "complex"),

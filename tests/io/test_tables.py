@@ -130,7 +130,7 @@ BAD = [
     ("1,5;a\n2.500;b\n", "ambiguous"),
     ("1,скала\n2,мина\n".encode("cp1251"), "--encoding"),
     ("1,café\n".encode() + b"2,th\xe9\n", "line 2 is not valid UTF-8"),
-    ("p1,1,a\np2,2,b\n", "column 1: 'p1' is not a number; only the label"),
+    ("p1,1,a\np2,2,b\n", "both hold text; say with --label"),
     (BODY.encode("utf-16")[:-1], "truncated"),
     (b"PK\x03\x04", "save the table as CSV"),
 ]

@@ -1,0 +1,30 @@
+"""The few functions of PETSc's C library that petsc4py does not wrap in every release."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from typing import Any
+
+from .backend import PETSc
+from .parallel import Comm, largest
+
+# PETSc looks at options that begin so only when it ends.
+_AT_THE_END = ("log_", "options_", "objects_", "malloc", "memory_", "get_total", "check_", "x_")
+
+
+@cache
+def library() -> Any:
+    """None if this build hides its symbols."""
+    found = ctypes.PyDLL(PETSc.__file__)
+    return found if hasattr(found, "PetscPushErrorHandler") else None
+
+
+def unused_options(comm: Comm, names: list[str]) -> list[str]:
+    """Those of these, each with its dash, that no rank has read. Collective."""
+    used = [ctypes.c_int(library() is None or name[1:].startswith(_AT_THE_END)) for name in names]
+    for name, flag in zip(names, used, strict=True):
+        if not flag.value:
+            library().PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(flag))
+    anywhere = largest(comm, [flag.value for flag in used])
+    return [name for name, flag in zip(names, anywhere, strict=True) if not flag]
