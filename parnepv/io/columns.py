@@ -21,6 +21,7 @@ _IDENTIFIER = re.compile(
     r"|.*[a-z](ID|Id)"
 )
 _NUMBERING = re.compile(r"(?i)|unnamed: 0|index|idx|rows?|row.?names|no\.?|nr\.?|#|sample|case")
+_NO_FRACTION = re.compile(r"(?<=\d)[.,]0$")  # as pandas writes whole numbers beside a gap
 FEWEST_NUMBERED = 10  # rows that count 1, 2, 3, ... under any name; fewer may do so by chance
 
 
@@ -88,8 +89,10 @@ def _values(sheet: Sheet, column: int) -> set[str]:
 def _why_left_out(sheet: Sheet, column: int) -> str:
     cells, name = sheet.column(column), sheet.header[column] if sheet.header else None
     if all(map(is_missing, cells)):
-        return "it is empty"
-    whole, distinct = all(map(str.isdecimal, cells)), len(set(cells)) == len(cells)
+        return "" if key(name or "") in _LABELS else "it is empty"
+    cells = [_NO_FRACTION.sub("", cell) for cell in cells]
+    filled = [cell for cell in cells if not is_missing(cell)]
+    whole, distinct = all(map(str.isdecimal, filled)), len(set(cells)) == len(cells)
     if whole and distinct and name is not None and _NUMBERING.fullmatch(name):
         return "it numbers the rows"
     if whole and distinct and _counts_the_rows(cells[: sheet.leading]):

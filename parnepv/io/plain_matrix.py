@@ -12,15 +12,17 @@ import scipy.sparse as sp
 from .cells import is_number
 from .source import FileFault, FilePath, quote
 from .stored import checked_shape
-from .text import parse_numbers, read_text
+from .text import parse_numbers, read_ascii
 
 _HARWELL_BOEING = re.compile(r"\A.*\n.*\n[RCPI][SUHZR][AE] +\d+ +\d+ +\d+", re.IGNORECASE)
+# A spreadsheet's #DIV/0! or #N/A is no comment, but a value that is missing.
+_COMMENT = re.compile(r'(?!#(N/A|[A-Z/0]+[!?]))[#%].*|\A\s*"?sep=.*')
 _EMPTY_CELL = re.compile(r"^[ \t]*[,;]|[,;][ \t]*[,;]", re.MULTILINE)
 
 
 def read_plain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
     """An array or a sparse matrix. Rows that have the expected ``shape`` are never triplets."""
-    text = read_text(path, "latin-1")
+    text = read_ascii(path)
     if _HARWELL_BOEING.match(text):
         raise FileFault(
             "is in Harwell-Boeing or Rutherford-Boeing format; take the Matrix Market version of "
@@ -46,7 +48,7 @@ def _are_triplets(rows: np.ndarray) -> bool:
 
 
 def _rows(text: str) -> np.ndarray:
-    text = re.sub(r"[#%].*|\A\s*\"?sep=.*", "", text).replace('"', "")
+    text = _COMMENT.sub("", text).replace('"', "")
     lines = [
         (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")
     ]

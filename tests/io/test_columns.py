@@ -31,6 +31,7 @@ def stored(folder, columns, separator=",", head=None):
         ("anything", range(ROWS), "numbers the rows"),
         ("Unnamed: 0", range(5, 3 * ROWS + 5, 3), "numbers the rows"),
         ("id", [7919 * i % 1009 + 10**8 for i in range(ROWS)], "identifier"),
+        ("id", ["", *(f"{7 * i}.0" for i in range(1, ROWS))], "identifier"),
         ("PatientID", [i // 2 + 50 for i in range(ROWS)], "identifier"),
         ("sample", [f"S{i}" for i in range(ROWS)], "another text in every row"),
         ("Unnamed: 3", [""] * ROWS, "empty"),
@@ -91,6 +92,11 @@ def test_arff_is_read_and_its_lines_keep_their_numbers(tmp_path):
         KIND,
     )
     assert table.lines[0] == 10
+
+
+def test_an_empty_label_is_not_replaced_by_another_column(tmp_path):
+    with pytest.raises(InputError, match=r"\('target'\): the empty cell is a missing value"):
+        read_table(stored(tmp_path, {"x": X[:, 0], "sex": ["F", "M"] * 6, "target": [""] * ROWS}))
 
 
 def test_ignore_takes_names_and_numbers(tmp_path):

@@ -34,6 +34,7 @@ TEXTS = {
     "spaces": dense("  "),
     "commas": dense(","),
     "tabs, CRLF and a mark": "\ufeff" + dense("\t").replace("\n", "\r\n"),
+    "typeset minus signs": dense(",").replace("-", "\u2212"),
     "decimal commas": dense(";").replace(".", ","),
     "comments and names": "# made by hand\na,b,c,d\n" + dense(",") + "\n% the end\n",
     "triplets": triplets(1),
@@ -48,6 +49,12 @@ TEXTS = {
 def test_plain_text(tmp_path, style):
     (tmp_path / "A").write_bytes(TEXTS[style].encode())
     assert np.array_equal(read(tmp_path / "A"), A)
+
+
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    (tmp_path / "A").write_text("1,2\n#DIV/0!,4\n5,6\n")
+    with pytest.raises(InputError, match="line 2 should hold 2 real numbers"):
+        read(tmp_path / "A")
 
 
 @pytest.mark.parametrize("kind", [np.array, sp.csc_matrix])

@@ -8,6 +8,7 @@ import pytest
 from ase.data import chemical_symbols
 from hypothesis import given
 from hypothesis import strategies as st
+from typed import TYPED
 
 from parnepv import InputError
 from parnepv.io.pseudo import gth
@@ -18,14 +19,14 @@ DEBIAN = [Path("/usr/share/espresso/pseudo"), Path("/usr/share/doc/quantum-espre
 
 
 def stored(folder, text, name="any name"):
-    (folder / name).write_text(text)
+    (folder / name).write_text(text, "utf-8")
     return folder / name
 
 
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("style", TYPED)
 @pytest.mark.parametrize("writer", WRITERS)
-def test_each_format_gives_the_same_potential(tmp_path, writer, newline):
-    found = read_pseudopotential(stored(tmp_path, writer().replace("\n", newline)))
+def test_each_format_gives_the_same_potential(tmp_path, writer, style):
+    found = read_pseudopotential(stored(tmp_path, TYPED[style](writer())))
     assert (found.element, found.valence, found.functional) == ("Mg", 2, "gga_x_pbe+gga_c_pbe")
     assert tuple(projector.l for projector in found.projectors) == potentials.MOMENTA
     assert np.allclose([projector.values for projector in found.projectors], potentials.SHAPES)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from typed import TYPED
 
 from parnepv import InputError
 from parnepv.io.structures import structure_of, xyz_text
@@ -18,6 +19,22 @@ def test_angstrom_become_bohr(tmp_path, text):
     structure = structure_of(tmp_path / "a@b.xyz")
     assert structure.symbols == ("H", "H")
     assert np.allclose(structure.positions, [[0, 0, 0], [0, 0, 1]])
+
+
+@pytest.mark.parametrize("style", TYPED)
+@pytest.mark.parametrize(
+    "name", ["a.xyz", "a.extxyz", "POSCAR", "a.pdb", "a.cif", "a.gen", "a.xsf"]
+)
+def test_a_file_reads_the_same_however_it_was_typed(tmp_path, name, style):
+    if (name, style) == ("a.pdb", "tabs"):
+        pytest.skip("PDB has fixed columns")
+    atoms = Atoms("MgH2", [[0, 0, 0], [0, 0, 1.7], [0, 0.1, -1.7]], pbc=name == "POSCAR")
+    atoms.center(vacuum=4.0)
+    ase.io.write(tmp_path / name, atoms)
+    expected = structure_of(tmp_path / name)
+    (tmp_path / name).write_bytes(TYPED[style]((tmp_path / name).read_text()).encode())
+    found = structure_of(tmp_path / name)
+    assert found.symbols == ("Mg", "H", "H") and np.array_equal(found.positions, expected.positions)
 
 
 @pytest.mark.parametrize("name", ["water.xyz", "water.pdb", "water.traj", "POSCAR"])
@@ -43,6 +60,12 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, text, cause):
     (tmp_path / "bad.xyz").write_text(text)
     with pytest.raises(InputError, match=f"bad.xyz.*{cause}"):
         structure_of(tmp_path / "bad.xyz")
+
+
+def test_chlorine_in_capitals_is_not_carbon(tmp_path):
+    ase.io.write(tmp_path / "a.cif", molecule("HCl", vacuum=4.0))
+    (tmp_path / "a.cif").write_text((tmp_path / "a.cif").read_text().replace("Cl", "CL"))
+    assert structure_of(tmp_path / "a.cif").symbols == ("Cl", "H")
 
 
 def test_a_cell_is_ignored_unless_atoms_bond_across_it():

@@ -9,17 +9,16 @@ from types import ModuleType
 
 from ...runtime.errors import InputError
 from ..source import FileFault, FilePath, escape, reading
-from ..text import read_text
+from ..text import read_ascii
 from . import psp8, upf
 from .potential import Pseudopotential
 
 _LARGEST = 2**25  # bytes; the largest pseudopotentials, PAW data sets, have a tenth of this
-_ENCODING = "latin-1"  # decodes anything, and only an author's name is ever not ASCII
 
 
 def read_pseudopotential(path: FilePath) -> Pseudopotential:
     with reading(path):
-        text = read_text(path, _ENCODING)
+        text = read_ascii(path)
         return _format(text).read(text)
 
 
@@ -62,7 +61,7 @@ def _element(path: Path) -> str:
     with reading(path):
         if path.stat().st_size > _LARGEST:
             raise FileFault("is too large to be a pseudopotential")
-        text = read_text(path, _ENCODING)
+        text = read_ascii(path)
         return _format(text).element(text)
 
 
