@@ -20,6 +20,7 @@ from parnepv.runtime import backend, sizing, startup
 
 PARNEPV = [sys.executable, "-m", "parnepv"]
 SMALL = ["ks1d", "--size", "10", "-k", "2"]
+OLD_PROCESSOR = ["env", "OPENBLAS_CORETYPE=Nehalem"]  # whose kernels round unlike today's
 OPEN_MPI = "Open MPI" in backend.versions()["mpi"]
 needs_root = pytest.mark.skipif(
     os.geteuid() != 0 or finish(["sh", "-c", "unshare -mun true"]).returncode != 0,
@@ -151,8 +152,10 @@ def test_a_node_with_another_release_is_named():
     ids=lambda job: job[:36],
 )
 def test_unlike_processors_agree(job):
-    kernels = (["env", f"OPENBLAS_CORETYPE={name}"] for name in ("Haswell", "Nehalem"))
-    done, expected = unequal(*kernels, *shlex.split(job), "--json"), cli_json(*shlex.split(job))
+    done, expected = (
+        unequal([], OLD_PROCESSOR, *shlex.split(job), "--json"),
+        cli_json(*shlex.split(job)),
+    )
     assert done.returncode == 0, done.stderr
     result = json.loads(done.stdout)
     assert result["energy"] == pytest.approx(expected["energy"], abs=max(result["tol"], 1e-12))
@@ -173,8 +176,7 @@ for seed in range(10):
         mine = [result.as_dict()[name] for name in ("history", "residual", "tol", "curvature")]
         assert problem.comm.bcast(mine) == mine
 """
-    kernels = (["env", f"OPENBLAS_CORETYPE={name}"] for name in ("Haswell", "Nehalem"))
-    done = unequal(*kernels, "-c", program, program=[sys.executable])
+    done = unequal([], OLD_PROCESSOR, "-c", program, program=[sys.executable])
     assert done.returncode == 0, done.stderr
 
 
@@ -186,7 +188,9 @@ from parnepv.linalg import eigen
 jolted, calls = eigen._jolted, []
 eigen._jolted = lambda *arguments: calls.append(1) or jolted(*arguments)
 H = sp.diags(1.0 * (np.arange(4000) >= 4))
-assert parnepv.solve(parnepv.Problem.from_function(H, 4000, 4)).converged and calls
+for seed in range(3):  # round-off decides which of them break down
+    assert parnepv.solve(parnepv.Problem.from_function(H, 4000, 4), seed=seed).converged
+assert calls
 """
     done = python("-c", program, "-log_view", ranks=ranks)
     assert done.returncode == 0, done.stderr

@@ -54,6 +54,7 @@ def test_so_is_a_derivative_of_ones_own(name):
         mass=S,
         derivative=lambda V, E: mf.get_veff(mf.mol, 2 * (V @ E.T + E @ V.T)) @ V,
     )
+    problem.default_diis = 6  # as in the adapter, whose limit this is
     assert solve(problem, initial=start, tol=1e-6).stable
     assert len(builds) <= 1.5 * HARTREE_FOCK[name][2]
 

@@ -13,7 +13,7 @@ import parnepv
 def mixture(g, shares=(1.0, 1.0), n=200, box=20.0):
     h, g, shares = box / (n + 1), np.array(g), np.array(shares)
     x = h * np.arange(1, n + 1) - box / 2
-    A = sp.diags([-1, 2, -1], [-1, 0, 1], (n, n)) / (2 * h * h) + sp.diags(x * x / 2)
+    A = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)) / (2 * h * h) + sp.diags(x * x / 2)
 
     def densities(V):
         return np.array([N * v[:, 0] ** 2 / h for N, v in zip(shares, V, strict=True)])

@@ -8,6 +8,7 @@ import os
 import platform
 import sys
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import fields
@@ -26,6 +27,7 @@ OWN_ERROR_WAITS = 2.5  # seconds more, in which the job ends if rank 0 has repor
 def main(arguments: Sequence[str] | None = None) -> int:
     stopping.listen()
     environment.cap_threads()
+    warnings.filterwarnings("ignore", "MPI was initialized in ase")  # which we use on one rank
     ours, environment.petsc_arguments = environment.split_petsc_options(
         sys.argv[1:] if arguments is None else arguments
     )

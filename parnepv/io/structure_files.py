@@ -23,13 +23,9 @@ _SHORT_WORD = re.compile(r"(?<!\S)[A-Za-z]{1,2}(?!\S)")
 def read_atoms(path: FilePath) -> Atoms:
     """The last structure in the file."""
     first_bytes(path)
+    is_xyz = os.fspath(path).lower().endswith((".xyz", ".extxyz"))
     try:
-        if os.fspath(path).lower().endswith((".xyz", ".extxyz")):
-            text = _tidy_xyz(read_ascii(path))
-            extended = re.search(r"(?i)\b(Lattice|Properties)\s*=", text) is not None
-            kind = "extxyz" if extended else "xyz"
-            return ase.io.read(io.StringIO(text), format=kind, parallel=False)
-        return _first_readable(path)
+        return _from_xyz(path) if is_xyz else _first_readable(path)
     except (FileFault, MemoryError):
         raise
     except KeyError as error:
@@ -37,6 +33,12 @@ def read_atoms(path: FilePath) -> Atoms:
     except Exception as error:  # ASE's many readers fail in many ways
         cause = escape(" ".join(str(error).split())) or type(error).__name__
         raise FileFault(f"ASE cannot read it as a structure ({cause})") from None
+
+
+def _from_xyz(path: FilePath) -> Atoms:
+    text = _tidy_xyz(read_ascii(path))
+    extended = re.search(r"(?i)\b(Lattice|Properties)\s*=", text) is not None
+    return ase.io.read(io.StringIO(text), format="extxyz" if extended else "xyz", parallel=False)
 
 
 def _first_readable(path: FilePath) -> Atoms:

@@ -110,7 +110,8 @@ class Subspace:
             axpy(residual, -theta, MX)
             self.space.project_residual(residual)
             following = float(values[1]) if len(values) > 1 else theta
-            converged = suffices(theta, geometry.norm(residual), following)
+            length = geometry.norm(residual)
+            converged = suffices(theta, length, following)
             converged = converged or settling.has_settled(theta, rtol)
             if converged or iteration == max_iter:
                 break
@@ -120,7 +121,10 @@ class Subspace:
                 break
             self.apply(W, residual)
         if abs(theta) <= NOISE_SHOWS * self.noise:
-            theta = self.layout.dot(X, self.layout.image(self.A, X)) / geometry.length(X) ** 2
+            own = self.layout.dot(X, self.layout.image(self.A, X)) / geometry.length(X) ** 2
+            if own > max(theta, 0.0) + self.noise and not suffices(own, length, following):
+                return None
+            theta = own
         return Eigenpairs(np.array([theta]), X, iteration, converged)
 
     def _make_new(self, W: Block, weights: Array) -> bool:

@@ -41,8 +41,10 @@ class ClassModel:
         m, n = rows.shape
         centre = rows.mean(axis=0)
         X = rows - centre
-        counts = rng.multinomial(m, np.full(m, 1 / m), size=RESAMPLES)
-        means = counts @ X / m
+        chances = np.full(m, 1 / m)
+        # How often each row is drawn. As doubles, these would outweigh a table of few features.
+        counts = np.array([rng.multinomial(m, chances).astype(np.uint8) for _ in range(RESAMPLES)])
+        means = np.array([weights @ X for weights in counts]) / m
 
         def covariance(weights: Array, second_moment: Array) -> Array:
             return ((X.T * weights) @ X - m * second_moment) / (m - 1)
@@ -53,19 +55,23 @@ class ClassModel:
         return cls(centre + means.mean(axis=0), average, delta, n * np.cov(means.T), m)
 
 
+def _spread(feature: Array, first: Array) -> float:
+    """The standard deviation within the classes, or 0 if that is round-off. It cannot overflow."""
+    centred = feature - np.where(first, feature[first].mean(), feature[~first].mean())
+    peak = np.abs(centred).max()
+    return float(peak * np.std(centred / peak)) if peak > 10 * EPS * np.abs(feature).max() else 0.0
+
+
 def _units(X: Array, first: Array) -> Array:
     """1, but for a feature whose spread is far from the median one, what brings it to that.
 
     The uncertainty of a covariance is one number for all features, which such a one would decide.
     """
-    centred = np.vstack([X[rows] - X[rows].mean(axis=0) for rows in (first, ~first)])
-    peaks = np.abs(centred).max(axis=0)
-    varies = peaks > 10 * EPS * np.abs(X).max(axis=0)
+    spreads = np.array([_spread(column, first) for column in X.T])
+    varies = spreads > 0
     if not varies.any():
         return np.ones(X.shape[1])
-    spreads = peaks[varies] * np.std(centred[:, varies] / peaks[varies], axis=0)
-    ratios = np.ones(X.shape[1])
-    ratios[varies] = spreads / np.sort(spreads)[(len(spreads) - 1) // 2]
+    ratios = np.where(varies, spreads / np.sort(spreads[varies])[(varies.sum() - 1) // 2], 1.0)
     return np.where((ratios > OUTLYING) | (ratios < 1 / OUTLYING), ratios, 1.0)
 
 

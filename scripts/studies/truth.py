@@ -5,6 +5,7 @@ Every problem is H(V) = ±unit (A + g Diag(ρ)), at the end of the spectrum that
 
 from __future__ import annotations
 
+import argparse
 import re
 import sys
 from collections import Counter
@@ -149,7 +150,10 @@ def sweep(seeds: range) -> Counter[str]:
 
 
 if __name__ == "__main__":
-    count, first = (int(word) for word in (*sys.argv[1:], *["1000", "0"][len(sys.argv) - 1 :]))
-    found = sweep(range(first, first + count))
+    parser = argparse.ArgumentParser(prog="scripts/truth", description=__doc__)
+    parser.add_argument("count", nargs="?", type=int, default=1000, help="problems (1000)")
+    parser.add_argument("first", nargs="?", type=int, default=0, help="the first seed (0)")
+    flags = parser.parse_args()
+    found = sweep(range(flags.first, flags.first + flags.count))
     print(", ".join(f"{name}: {found[name]:d}" for name in found))
     sys.exit(bool(found["false"]))
