@@ -1,4 +1,4 @@
-"""Inexact Newton backtracking: the paper's Algorithm 3, with g(1) renewed at each try."""
+"""Shorten a Newton step: the paper's Algorithm 3, but each parabola goes through the latest try."""
 
 from __future__ import annotations
 

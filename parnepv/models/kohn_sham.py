@@ -74,7 +74,7 @@ class KohnSham3D(GridProblem):
 class KohnSham(DensityProblem):
     """H(V) = L + Diag(v + L⁻¹ρ − γρ^⅓), for the user's own positive definite L.
 
-    L is a matrix or a matrix file, and the potential v a vector or a ``.npy`` or cube file.
+    L is a matrix or a matrix file, and the potential v a vector or a file of one.
     """
 
     def __init__(

@@ -26,6 +26,7 @@ import numpy as np
 import own
 import peers
 import vortices
+from long_table import long_table
 from verdicts import verdict
 
 from parnepv import models, solve
@@ -208,6 +209,7 @@ def main() -> None:
         fock.fock_builds,
         elements.l_shape,
         vortices.lattice,
+        long_table,
         ranks,
         growth,
         iteration,

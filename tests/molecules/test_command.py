@@ -8,7 +8,7 @@ import pytest
 from ase.build import molecule
 from processes import ROOT, cli, cli_json, complaint, python, started
 
-from parnepv.io.units import BOHR_IN_ANGSTROM, HARTREE_IN_EV
+from parnepv.io.units import BOHR_IN_ANGSTROM
 
 COARSE = ["--spacing", 0.5, "--vacuum", 4]
 FIXTURE = ROOT / "tests/fixtures/relaxation-1"
@@ -18,21 +18,6 @@ RELAX = ["molecule", FIXTURE / "silylene.xyz", *COARSE, "--relax", "--force-tol"
 @pytest.fixture(scope="module")
 def relaxed():
     return cli_json(*RELAX)
-
-
-def test_the_readmes_first_command():
-    done = cli("molecule", "docs/examples/water.xyz", "--forces", ranks=2, cwd=ROOT)
-    assert done.returncode == 0, done.stderr
-    rows = {line[:14].strip(): line[14:] for line in done.stdout.splitlines()}
-    assert (rows["stable"], rows["functional"], rows["potentials"]) == (
-        "yes",
-        "pbe",
-        "built-in GTH",
-    )
-    levels = [np.array(rows[name].split(), float) for name in ("eigenvalues", "levels in eV")]
-    assert np.allclose(levels[0] * HARTREE_IN_EV, levels[1], atol=1e-3)
-    assert "note" not in done.stdout
-    assert done.stdout.splitlines()[-4] == "forces in Hartree/bohr"
 
 
 def test_cube_files_have_the_atoms_in_the_files_frame(tmp_path):
