@@ -82,6 +82,7 @@ def test_the_time_limit_on_the_command_line(tmp_path):
     assert (tmp_path / "checkpoint.bin").exists()
 
 
+@pytest.mark.long
 def test_killed_jobs_finish():
     done = finish([str(ROOT / "scripts/survive"), "--trials", "3"], limit=200)
     assert "3 of 3" in done.stdout, done.stdout + done.stderr
@@ -180,6 +181,7 @@ def test_a_problem_too_large_for_the_node_is_refused(monkeypatch):
         KohnSham3D(128, 8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installations_run_outside_the_checkout(source, tmp_path):
     pip, site = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"

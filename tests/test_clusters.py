@@ -162,6 +162,7 @@ def test_unlike_processors_agree(job):
     assert len(result["history"]) <= 1.2 * len(expected["history"]) + 1
 
 
+@pytest.mark.long
 def test_unlike_processors_return_one_result():
     program = """
 import parnepv

@@ -152,6 +152,7 @@ def test_only_the_petsc_options_that_nothing_used_get_a_warning():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_example_in_each_help_runs(tmp_path, capsys, command):
     with pytest.raises(SystemExit):

@@ -4,7 +4,7 @@ import pytest
 from processes import ROOT, python
 
 pytestmark = pytest.mark.alone
-LONG = pytest.mark.long  # MPICH spins while it waits, and so is slow with more ranks than cores
+LONG = pytest.mark.long
 PYTEST = [
     "-m",
     "pytest",
@@ -27,15 +27,16 @@ GROUPS = {
 GROUPS["others"] = [f"--ignore={path}" for paths in GROUPS.values() for path in paths]
 
 
-@pytest.mark.parametrize("group", GROUPS)
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=LONG)])
+@pytest.mark.parametrize("group", ["mass", "complex", pytest.param("others", marks=LONG)])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=LONG)], ids=["two", "three"])
 def test_marked_tests(ranks, group):
     done = python(*PYTEST, *GROUPS[group], ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [7, pytest.param(8, marks=LONG), pytest.param(12, marks=LONG)])
+@LONG
+@pytest.mark.parametrize("ranks", [7, 8, 12], ids=["seven", "eight", "twelve"])
 def test_more_ranks_than_planes(ranks):
     done = python(*PYTEST, "tests/grids/test_many_ranks.py", ranks=ranks, cwd=ROOT, limit=280)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -41,6 +41,7 @@ def test_the_3d_minima(grid, k):
     assert result.residual <= result.tol <= (grid**3 + k) * 1e-15
 
 
+@pytest.mark.long
 def test_every_seed_reaches_the_same_minimum():
     problem = KohnSham3D(32, 8)
     energies = [solve(problem, seed=seed).energy for seed in range(20)]

@@ -185,7 +185,9 @@ def test_a_beam_in_any_units(units, elements, keyword):
 
 
 @both_ways
-@pytest.mark.parametrize("n", [pytest.param(100, marks=ranks), 500])
+@pytest.mark.parametrize(
+    "n", [pytest.param(100, marks=ranks), pytest.param(500, marks=pytest.mark.long)]
+)
 def test_a_condensate_has_no_node(n, keyword):
     cloud = Cloud(n, 1000.0)
     problem = Problem.from_function(cloud.H, n, 1, energy=cloud.energy, **{keyword: cloud.M})

@@ -29,6 +29,7 @@ def test_newton_follows_the_papers_curves(gamma):
     assert result.residual <= 1e-14
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gamma", KS1D_ENERGY)
 def test_plain_scf_converges_up_to_gamma_0_8(gamma):
     assert solve(KohnSham1D(10, 2, gamma), method="scf").converged == (gamma <= 0.8)
@@ -88,6 +89,7 @@ def test_lsqr_converges_in_three_dimensions(precondition):
     assert result.energy == pytest.approx(KS3D_MINIMA[10, 8][0], abs=1e-10)
 
 
+@pytest.mark.long
 def test_scf_has_the_papers_rate():
     result = solve(KohnSham3D(32, 2), method="scf", tol=3.3e-11, verify=False)
     r = residuals(result)

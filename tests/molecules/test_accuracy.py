@@ -47,6 +47,7 @@ def test_upf_and_psp8_agree(data):
     assert upf.energy == pytest.approx(psp8.energy, abs=5e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "xc", "energy"),
     [("H2O", "pbe", -17.224755), ("H2O", "lda", -17.185391), ("SiH4", "pbe", -6.269939)],
@@ -59,6 +60,7 @@ def test_the_built_in_potentials(monkeypatch, name, xc, energy):
         assert np.allclose(result.dipole, [0, 0, -0.73], atol=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("atoms", "pseudo", "charge"),
     [("HCl", "pseudodojo", 0), ("NO", "pseudodojo", 1), ("H2", "sg15", 0)],
