@@ -13,7 +13,8 @@ from ..linalg.definite import is_definite
 from ..linalg.matrices import Mat, as_general, gershgorin, interleaved, shifted_matrix
 from ..linalg.multigrid import Equilibrated
 from ..runtime.parallel import Array, agreed
-from .iterate import Iterate, Shifted
+from .equation import Shifted
+from .iterate import Iterate
 from .next_levels import NextLevels
 from .round_off import ROUND_OFF
 

@@ -1,4 +1,4 @@
-"""A point X = (V, Λ), with F(X), the derivative of its first block, and its tangent space.
+"""The surroundings of a point: its tangent space, the derivative of R, and the steps from it.
 
 The methods see two pictures of it. Newton's method works on V, Λ and R as they are. Descent and
 verification work in the ``tangent`` space, on the ``gradient`` and the ``hessian``, in the units
@@ -9,10 +9,8 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 
@@ -20,34 +18,25 @@ from ..linalg import rows
 from ..linalg.blocks import (
     EPS,
     Block,
-    Operator,
     add_product,
     add_scaled_columns,
     axpy,
     dagger,
     small_norm,
-    symmetric,
 )
-from ..linalg.eigen import is_small
 from ..linalg.geometry import Geometry, Tangent
-from ..linalg.matrices import Mat
-from ..linalg.operators import negated
 from ..linalg.single import SingleLayout
 from ..problem import Problem
 from ..runtime.backend import logged
-from ..runtime.errors import NotFiniteError
-from ..runtime.parallel import Array, agreed, largest
+from ..runtime.parallel import Array, agreed
 from . import differences, round_off
 from .counting import Counted, evaluate
 from .differences import Stencil
+from .equation import Point
 from .response import Response, Term
-
-Shifted: TypeAlias = Callable[[Block, Block, Array], None]
-"""A preconditioner, which also takes a shift for each column."""
 
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
-ROWS_A_COLUMN = 50  # at most, in the largest Gaussian bases
 INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
 
 
@@ -58,8 +47,8 @@ class Neighbourhood:
     travelled: float = 0.0
 
 
-class Iterate:
-    """V, Λ and R = H(V) V − M V Λ. With no Λ given, it is the one that makes VᵀR zero."""
+class Iterate(Point):
+    """A point, with the directions that lead away from it."""
 
     energy_is_promised = True
     """Whether a given energy must have a multiple of ``gradient`` as its own."""
@@ -70,7 +59,6 @@ class Iterate:
     extremal = True
     """Whether the tangent space has a metric in which V is orthonormal."""
 
-    @logged("Evaluate")
     def __init__(
         self,
         problem: Problem,
@@ -79,36 +67,9 @@ class Iterate:
         V: Block,
         Lambda: Array | None = None,
     ) -> None:
-        self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
-        self.sign = 1.0 if problem.which == "smallest" else -1.0
-        self.geometry, self.evaluation, self.neighbourhood = geometry, evaluation, Neighbourhood()
+        super().__init__(problem, geometry, evaluation, V, Lambda)
+        self.neighbourhood = Neighbourhood()
         self.stencil: Stencil | None = None  # of finite differences, once one has been chosen
-        self.mark = object()  # by which others know this iterate, without holding on to its blocks
-        self.R = self.layout.image(evaluation.apply, V)
-        self.MV = geometry.image(V)
-        self.VHV = symmetric(geometry.gram(V, self.R))
-        self.VMV = symmetric(geometry.gram(V, self.MV))
-        self.GV, self.VGV = self._right_side()
-        self.Lambda = self._quotient() if Lambda is None else Lambda
-        add_product(self.R, self.GV, -self.Lambda)
-        self.defect = np.eye(self.k) - self.VMV
-
-    @cached_property
-    def error(self) -> float:
-        """The norm of R."""
-        return self.geometry.norm(self.R)
-
-    @property
-    def residual(self) -> float:
-        """The norm of F."""
-        return math.hypot(self.error, small_norm(self.defect))
-
-    def _right_side(self) -> tuple[Block, Array]:
-        """G V and VᵀGV, where G is the matrix beside Λ."""
-        return self.MV, self.VMV
-
-    def _quotient(self) -> Array:
-        return self.VHV
 
     def at(self, V: Block, Lambda: Array | None = None) -> Iterate:
         """Another iterate of the same problem."""
@@ -126,70 +87,6 @@ class Iterate:
     def parts(self) -> list[Iterate]:
         """Each has one H, which applies to any number of columns."""
         return [self]
-
-    @property
-    def own_preconditioners(self) -> dict[str, Shifted]:
-        """Those that the problem gives, by their names."""
-        names = filter(self.evaluation.offers, ("precondition", "precondition_newton"))
-        return {name: getattr(self.evaluation, name) for name in names}
-
-    # The matrices.
-
-    @property
-    def G(self) -> Operator | None:
-        """The matrix beside Λ, or None for the identity."""
-        return self.geometry.metric
-
-    @property
-    def is_dense(self) -> bool:
-        """Whether it pays to diagonalise one part's H: if it is small, or held as a dense matrix
-        of which a good share of the eigenvectors is wanted, as in a Gaussian basis."""
-        if is_small(self.layout.n, self.k):
-            return True
-        H = self.evaluation.matrix() if self.layout.n <= ROWS_A_COLUMN * self.k else None
-        return H is not None and H.getType().endswith("dense")
-
-    def beside_lambda(self, evaluation: Counted, X: Block) -> Block:
-        """That matrix of any evaluation, times X."""
-        return self.geometry.image(X)
-
-    def matrix_G(self) -> Mat | None:
-        mass = self.problem._internals.mass
-        return None if mass is None else mass.matrix
-
-    @property
-    def operators(self) -> list[Operator]:
-        """Those that the problem evaluates."""
-        return [self.evaluation.apply]
-
-    def pencil_of(self, operators: Sequence[Operator]) -> tuple[Operator, Geometry]:
-        """The eigenproblem that these stand for, in place of ``operators``."""
-        return self.oriented(operators[0]), self.geometry
-
-    def oriented(self, A: Operator) -> Operator:
-        """A with the sign that puts the wanted end of the spectrum lowest."""
-        return A if self.sign > 0 else negated(A)
-
-    @cached_property
-    def VGV_inverse(self) -> Array:
-        return agreed(self.layout.comm, lambda: np.linalg.pinv(self.VGV, 50 * EPS, hermitian=True))
-
-    @cached_property
-    def ritz(self) -> tuple[Array, Array]:
-        """The eigenvalues, the wanted end first, and Q that makes QᵀΛQ diagonal or triangular."""
-        values, Q = self.geometry.ritz(self.sign * self.VHV)
-        return self.sign * values, Q
-
-    @cached_property
-    def energy(self) -> float | None:
-        """Rank 0's value, so that no rank's round-off can split a decision."""
-        if not self.evaluation.offers("energy"):
-            return None
-        value = float(np.real(self.evaluation.energy()))
-        unusable = math.isnan(value) or (math.isinf(value) and not self.problem.line_search)
-        if largest(self.layout.comm, unusable):
-            raise NotFiniteError("the energy is not finite (NaN or inf)")
-        return agreed(self.layout.comm, lambda: value)
 
     # Round-off.
 

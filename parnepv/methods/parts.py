@@ -16,7 +16,8 @@ from ..linalg.blocks import Block, as_block
 from ..linalg.geometry import Geometry
 from ..runtime.parallel import Array
 from .differences import Stencil
-from .iterate import Iterate, Shifted
+from .equation import Shifted
+from .iterate import Iterate
 
 
 class PartsIterate(Iterate):
