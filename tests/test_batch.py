@@ -188,7 +188,7 @@ def test_installations_run_outside_the_checkout(source, tmp_path):
     alone = ["--no-deps", "--no-build-isolation"]
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    package = f"git+{ROOT.as_uri()}"
+    package = f"parnepv[molecule] @ git+{ROOT.as_uri().replace('//', '//localhost', 1)}"
     if source == "wheel":
         assert finish([*pip, "wheel", *alone, "-w", str(tmp_path), package]).returncode == 0
         package = str(next(tmp_path.glob("parnepv-*.whl")))

@@ -15,7 +15,7 @@ import parnepv
 from parnepv.cli.descriptions import COMMANDS
 from parnepv.cli.parser import parse
 from parnepv.io import cube
-from parnepv.models import DFT, GrossPitaevskii, KohnSham, KohnSham1D
+from parnepv.models import DFT, GrossPitaevskii, KohnSham, KohnSham1D, TraceRatio
 from parnepv.options import Options
 
 L = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
@@ -62,6 +62,18 @@ def test_matlab_files_serve_as_matrix_potential_and_start(tmp_path):
         files = "--laplacian", f"{prefix}L", "--potential", f"{prefix}v", "--initial", f"{prefix}V0"
         result = cli_json("ks", *files, "-k", 2, "--tol", 1e-12, ranks=ranks)
         assert (result["energy"], result["history"]) == (pytest.approx(expected.energy), [])
+
+
+def test_a_row_is_a_vector_but_a_grid_without_an_order_is_not(tmp_path):
+    expected = parnepv.solve(KohnSham(L, 1))
+    scipy.io.savemat(tmp_path / "a.mat", {"row": expected.gather().T, "grid": np.ones((2, 3))})
+    assert parnepv.solve(KohnSham(L, 1), initial=f"{tmp_path}/a.mat:row", tol=1e-12).history == []
+    with pytest.raises(parnepv.InputError, match="leaves the order of its values open"):
+        KohnSham(L, 1, potential=f"{tmp_path}/a.mat:grid")
+
+
+def test_a_matrix_that_has_no_effect_gets_a_note():
+    assert "D has no effect" in parnepv.solve(TraceRatio(L @ L, L, L[:, :2], k=2)).notes[-1]
 
 
 def test_a_potential_in_one_dimension_from_a_column_of_text(tmp_path):

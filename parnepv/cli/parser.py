@@ -58,6 +58,8 @@ def _slip(arguments: list[str], commands: dict[str, Parser]) -> str | None:
         return f"unknown command {command!r}{hint}" if hint else None
     known = commands[command].flags
     for word in (word.partition("=")[0] for word in words):
+        if word in ("-n", "-np"):
+            return f"{word} goes before the command, as in: mpirun -n 2 parnepv {command} ..."
         if re.match(r"--?[A-Za-z]", word) and word not in known:
             starting = [flag for flag in known if flag.startswith(word)]
             if hint := suggestion(starting[0] if starting else word, known):

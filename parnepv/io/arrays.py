@@ -15,7 +15,7 @@ from ..runtime.backend import PETSc
 from ..runtime.errors import InputError, NotFiniteError
 from ..runtime.parallel import Array, Comm, together
 from . import npy
-from .fields import open_field
+from .fields import WholeField, open_field
 from .matlab import split_variable
 from .matrices import open_matrix
 from .source import escape
@@ -101,6 +101,8 @@ def read_rows(layout: Layout, name: str, source: Any, columns: int) -> Array:
         if local is not None:
             return local
     matrix = MatrixSource(layout.comm, name, source, (layout.n, columns))
+    if columns == 1 and matrix.shape == (1, layout.n):
+        return read_field(layout, name, source, None)[:, None]
     matrix.require_shape(layout.n, columns)
     return matrix.rows(layout).toarray()
 
@@ -112,8 +114,13 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 def read_field(layout: Layout, name: str, source: Any, shape: tuple[int, ...] | None) -> Array:
     """This rank's values of a field that is flat or has this shape; with None, any of n values."""
     with together(layout.comm):
-        field = open_field(source) if is_path(source) else real_array(name, source)
+        field = open_field(source, layout.n) if is_path(source) else real_array(name, source)
         found = tuple(field.shape)
+        if shape is None and isinstance(field, WholeField) and len(_squeezed(found)) > 1:
+            raise InputError(
+                f"{name} has shape {found}, which leaves the order of its values open: save it as "
+                "one column, as v(:) does in MATLAB"
+            )
         fits = shape is None or _squeezed(found) in (_squeezed(shape), [layout.n])
         if not fits or math.prod(found) != layout.n:
             raise InputError(f"{name} has shape {found}, where {shape or (layout.n,)} is expected")

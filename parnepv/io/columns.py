@@ -20,6 +20,7 @@ _IDENTIFIER = re.compile(
     r"(?i:(.*[\W_])?(id|uid|uuid)|id[\W_].*|(row|sample|subject|patient|case)[\W_]?(id|no|num\w*))"
     r"|.*[a-z](ID|Id)"
 )
+_INDEX = ("", "unnamed: 0")
 _NUMBERING = re.compile(r"(?i)|unnamed: 0|index|idx|rows?|row.?names|no\.?|nr\.?|#|sample|case")
 _NO_FRACTION = re.compile(r"(?<=\d)[.,]0$")  # as pandas writes whole numbers beside a gap
 FEWEST_NUMBERED = 10  # rows that count 1, 2, 3, ... under any name; fewer may do so by chance
@@ -95,6 +96,8 @@ def _why_left_out(sheet: Sheet, column: int) -> str:
     whole, distinct = all(map(str.isdecimal, filled)), len(set(cells)) == len(cells)
     if whole and distinct and name is not None and _NUMBERING.fullmatch(name):
         return "it numbers the rows"
+    if column == 0 and name is not None and key(name) in _INDEX and len(set(cells)) > 2:
+        return "it has no name, and so is the index that pandas and R add"
     if whole and distinct and _counts_the_rows(cells[: sheet.leading]):
         return "it numbers the rows"
     textual = not is_numeric(cells)
@@ -117,8 +120,10 @@ def _default_label(sheet: Sheet, columns: list[int]) -> int:
     named = of_two_values(_LABELS) or _named(sheet, columns, _LABELS)
     if named := named or of_two_values(_LIKELY_LABELS):
         return named[0]
+    if sheet.label_is_last:
+        return columns[-1]
     words = [c for c in columns if not is_numeric(sheet.column(c))]
-    texts = [c for c in words if not _values(sheet, c) <= TRUTH.keys()] or words
+    texts = [c for c in words if c == columns[-1] or _values(sheet, c) - TRUTH.keys()] or words
     if len(texts) > 1:
         listed = " and ".join(_name(sheet, c) for c in texts[:2])
         raise FileFault(f"the columns {listed} both hold text; say with --label which is the label")

@@ -35,7 +35,8 @@ class WholeField:
             return values
 
 
-def open_field(path: FilePath) -> npy.ArrayFile | CubeFile | WholeField:
+def open_field(path: FilePath, size: int = 0) -> npy.ArrayFile | CubeFile | WholeField:
+    """The ``size`` that is expected helps to tell what plain text holds."""
     with reading(path):
         if matlab.is_matlab(path):
             return WholeField(path, matlab.read_variable(path))
@@ -43,7 +44,7 @@ def open_field(path: FilePath) -> npy.ArrayFile | CubeFile | WholeField:
             return npy.open_array(path)
     if (cube := cube_or_none(path)) is not None:
         return cube
-    matrix = open_matrix(path)
+    matrix = open_matrix(path, (size, 1))
     return WholeField(path, matrix.rows(0, matrix.shape[0]))
 
 

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .foreign import refuse_as_text
-from .npy import check_real
 from .source import FileFault, FilePath, first_bytes, quote
 
 _VARIABLE = re.compile(r"(.+):([A-Za-z][\w.]*)", re.DOTALL)
@@ -51,7 +50,8 @@ def read_variable(path: FilePath) -> Any:
         raise
     except Exception as error:  # SciPy's reader fails in many ways
         raise FileFault(f"the MATLAB file is truncated or damaged ({error})") from None
-    found = {key: value for pair in variables.items() for key, value in _numeric(*pair)}
+    own = [pair for pair in variables.items() if not pair[0].startswith("__")]
+    found = {key: value for pair in own for key, value in _numeric(*pair)}
     arrays = [key for key, value in found.items() if max(value.shape) > 1]
     if name is None and len(arrays) == 1:
         name = arrays[0]
@@ -62,7 +62,8 @@ def read_variable(path: FilePath) -> Any:
         raise FileFault(
             f"{lack}holds {', '.join(arrays)}: pick one, as in {os.fspath(file)}:{arrays[0]}"
         )
-    check_real(found[name].dtype)
+    if found[name].dtype.kind == "c":
+        raise FileFault("the values are complex; only a start may be, and only in a .npy file")
     return found[name]
 
 

@@ -14,24 +14,53 @@ from .source import FileFault, FilePath, quote
 from .stored import checked_shape
 from .text import parse_numbers, read_ascii
 
+Line = tuple[int, str]
+"""A line's number, and its text."""
+
 _HARWELL_BOEING = re.compile(r"\A.*\n.*\n[RCPI][SUHZR][AE] +\d+ +\d+ +\d+", re.IGNORECASE)
 # A spreadsheet's #DIV/0! or #N/A is no comment, but a value that is missing.
 _COMMENT = re.compile(r'(?!#(N/A|[A-Z/0]+[!?]))[#%].*|\A\s*"?sep=.*')
+_BANNER = re.compile(r"^%+\s*matrixmarket\s+matrix", re.IGNORECASE | re.MULTILINE)
+_BLANK_CORNER = re.compile(r'("")?[,;]|""\s')
+_ROW_NAME = re.compile(r'^\s*("[^"]*"|[^\s,;]+)\s*[,;]?')
 _EMPTY_CELL = re.compile(r"^[ \t]*[,;]|[,;][ \t]*[,;]", re.MULTILINE)
 
 
 def read_plain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
-    """An array or a sparse matrix. Rows that have the expected ``shape`` are never triplets."""
+    """An array or a sparse matrix. ``shape`` is the one expected, and None stands for a square."""
     text = read_ascii(path)
     if _HARWELL_BOEING.match(text):
         raise FileFault(
             "is in Harwell-Boeing or Rutherford-Boeing format; take the Matrix Market version of "
             "it, or convert it with scipy.io.hb_read and scipy.io.mmwrite"
         )
-    rows = _rows(text)
-    if rows.shape == shape or not _are_triplets(rows):
+    if _BANNER.search(text):
+        raise FileFault("is in Matrix Market format, but its banner must be the first line")
+    rows = _rows(_without_names(_lines(text)))
+    wanted = shape or (rows.shape[1],) * 2
+    if rows[1:].shape == wanted and rows[0].tolist() == list(range(wanted[1])):
+        return rows[1:]  # below the names that pandas gives to columns
+    is_block = wanted[0] != wanted[1]
+    if rows.shape == shape or not _are_triplets(rows, may_repeat=not is_block):
         return rows
+    return _from_triplets(rows, shape)
+
+
+def _are_triplets(rows: np.ndarray, may_repeat: bool) -> bool:
+    """Three rows of whole numbers are a dense matrix, unless they spell a diagonal one."""
+    indices = rows[:, :2]
+    if rows.shape[1] != 3 or not ((indices >= 0) & (indices < 2**53) & (indices % 1 == 0)).all():
+        return False
+    if not may_repeat and len(np.unique(indices, axis=0)) < len(rows):
+        return False
+    return len(rows) != 3 or indices.tolist() == [[1, 1], [2, 2], [3, 3]]
+
+
+def _from_triplets(rows: np.ndarray, shape: tuple[int, int] | None) -> Any:
+    """They may stand below a line with the numbers of rows, columns and entries."""
     indices = rows[:, :2].astype(np.int64)
+    if rows[0, 2] == len(rows) - 1 > 0 and (indices[1:] <= indices[0]).all():
+        shape, indices, rows = checked_shape(*indices[0].tolist()), indices[1:], rows[1:]
     indices -= min(indices.min(), 1)  # a zero shows that they count from there
     size = int(indices.max()) + 1
     if shape is None or (indices.max(axis=0) >= shape).any():
@@ -39,21 +68,28 @@ def read_plain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
     return sp.coo_matrix((rows[:, 2], indices.T), shape)
 
 
-def _are_triplets(rows: np.ndarray) -> bool:
-    """Three rows of whole numbers are a dense matrix, unless they spell a diagonal one."""
-    indices = rows[:, :2]
-    if rows.shape[1] != 3 or not ((indices >= 0) & (indices < 2**53) & (indices % 1 == 0)).all():
-        return False
-    return len(rows) != 3 or indices.tolist() == [[1, 1], [2, 2], [3, 3]]
+def _lines(text: str) -> list[Line]:
+    lines = enumerate(_COMMENT.sub("", text).split("\n"), 1)
+    return [(number, line) for number, line in lines if line.strip(' \t,;"')]
 
 
-def _rows(text: str) -> np.ndarray:
-    text = _COMMENT.sub("", text).replace('"', "")
-    lines = [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;")
-    ]
-    if len(lines) > 1 and _are_names(lines[0][1]):
-        del lines[0]
+def _without_names(lines: list[Line]) -> list[Line]:
+    """Those of the columns, and those of the rows if pandas or R has left no name above them."""
+    if len(lines) > 1:
+        head = lines[0][1]
+        names, blank_corner = _cells(head), _BLANK_CORNER.match(head)
+        numbered = names == list(map(str, range(len(names))))
+        if _are_names(names) or (blank_corner and numbered):
+            lines = lines[1:]
+            no_corner = head.startswith('"') and len(_cells(_ROW_NAME.sub("", lines[0][1]))) == len(
+                names
+            )
+            if blank_corner or no_corner:
+                lines = [(number, _ROW_NAME.sub("", line)) for number, line in lines]
+    return [(number, line.replace('"', "")) for number, line in lines]
+
+
+def _rows(lines: list[Line]) -> np.ndarray:
     if not lines:
         raise FileFault("holds no numbers")
     # Beside semicolons or tabs, a comma within a number is its decimal mark.
@@ -75,12 +111,12 @@ def _rows(text: str) -> np.ndarray:
     raise FileFault(cause)
 
 
-def _are_names(line: str) -> bool:
-    return not any(is_number(cell) or cell.lower() in ("nan", "inf") for cell in _cells(line))
+def _are_names(cells: list[str]) -> bool:
+    return not any(is_number(cell) or cell.lower() in ("nan", "inf") for cell in cells)
 
 
 def _cells(line: str) -> list[str]:
-    return re.split(r"[\s,;]+", line.strip())
+    return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s,;]+', line) if cell != '""']
 
 
 def _reads(line: str, spaces: dict[int, str], columns: int) -> bool:

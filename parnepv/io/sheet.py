@@ -12,7 +12,7 @@ from functools import partial
 from itertools import dropwhile, islice, takewhile
 from typing import NamedTuple
 
-from .arff import as_csv
+from .arff import as_csv, is_arff
 from .cells import is_missing, is_number, is_numeric, is_text, key
 from .source import FileFault, quote
 from .text import CHUNK
@@ -42,6 +42,7 @@ class Sheet:
     separator: str
     leading: int
     rest: Callable[[], Iterator[tuple[int, str]]]  # in chunks, each with its first line
+    label_is_last: bool  # by the custom of the format
     _layout: _Layout
 
     @property
@@ -78,7 +79,8 @@ class Sheet:
 
 def parse_sheet(text: str, expected: Sequence[str] = ()) -> Sheet:
     """Find the table in a text. A row that holds all the ``expected`` names is its header."""
-    text = as_csv(text)
+    from_weka = is_arff(text)
+    text = as_csv(text) if from_weka else text
     end = _end_of_head(text)
     head = text[:end]
     if declared := re.match(r'\s*"?sep=(.)"?[,;\t ]*$', head, re.IGNORECASE | re.MULTILINE):
@@ -96,7 +98,8 @@ def parse_sheet(text: str, expected: Sequence[str] = ()) -> Sheet:
         raise FileFault("has a header or a title, but no rows of data")
     later = [row for line, some in _sample(text, end) for row in _split(some, separator, line)]
     checked = [layout.checked(row) for row in body + later]
-    return Sheet(names, checked, separator, len(body), partial(_chunks, text, end, CHUNK), layout)
+    rest = partial(_chunks, text, end, CHUNK)
+    return Sheet(names, checked, separator, len(body), rest, from_weka, layout)
 
 
 def _end_of_head(text: str) -> int:
@@ -207,9 +210,8 @@ class _Layout:
     def _is_over_row_names(self, row: Row) -> bool:
         """R gives its column of row names no name, not even an empty one."""
         first = self._columns[0]
-        named = len(set(first)) == len(first) and (
-            all(map(str.isdecimal, first)) or all(map(is_text, first))
-        )
+        numbers = 2 * sum(map(str.isdecimal, first)) > len(first)  # a row drawn twice is 11.1
+        named = len(set(first)) == len(first) and (numbers or all(map(is_text, first)))
         return named and len(row.cells) == self._width - 1 > 1 and all(map(is_text, row.cells))
 
     def _fits(self, row: Row) -> bool:
@@ -268,7 +270,17 @@ class _Layout:
             or len(words) == len(self._numeric) > 1
             or bool(self._expected and self._expected <= set(map(key, cells)))
             or self._is_numbered_header(cells)
+            or self._is_of_pandas(cells)
         )
+
+    def _is_of_pandas(self, cells: list[str]) -> bool:
+        """Names such as 0, 1, 2, 0 above fractions, where a frame has been joined to its labels."""
+        *features, label = (c for c, cell in enumerate(cells) if cell)
+        numbered = [cells[c] for c in features] == list(map(str, range(len(features))))
+        fractions = (
+            2 * sum(map(str.isdecimal, self._columns[c])) < len(self._sample) for c in features
+        )
+        return numbered and len(features) > 1 and cells[label] == "0" and all(fractions)
 
     def _is_numbered_header(self, cells: list[str]) -> bool:
         """Names such as 400, 410, class or 0, 1, 2, where the label's is not one of the labels."""

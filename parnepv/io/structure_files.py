@@ -16,7 +16,11 @@ from ase.data import chemical_symbols
 
 from .source import FileFault, FilePath, escape, first_bytes, quote
 from .text import read_ascii
+from .units import BOHR_IN_ANGSTROM
 
+_IN_BOHR = re.compile(r"\bunits?\s*[=(][\w(,]*?(au|bohrs?)\b", re.IGNORECASE)
+_CHARGE_LINE = re.compile(r"\n[ \t]*\n[ \t]*([-+]?\d+)[ \t,]+(\d+)[ \t]*\n")
+_ATOM_LINE = re.compile(r"\s*\w{1,3}(\s+[-+]?[\d.]+([eE][-+]?\d+)?){3}\s*")
 _SHORT_WORD = re.compile(r"(?<!\S)[A-Za-z]{1,2}(?!\S)")
 
 
@@ -31,7 +35,8 @@ def read_atoms(path: FilePath) -> Atoms:
     except KeyError as error:
         raise FileFault(f"ASE cannot read it: {error} is no element or keyword it knows") from None
     except Exception as error:  # ASE's many readers fail in many ways
-        cause = escape(" ".join(str(error).split())) or type(error).__name__
+        said = " ".join(map(str, error.args)) if len(error.args) > 1 else str(error)
+        cause = escape(" ".join(said.split())) or type(error).__name__
         raise FileFault(f"ASE cannot read it as a structure ({cause})") from None
 
 
@@ -46,10 +51,22 @@ def _first_readable(path: FilePath) -> Atoms:
     with tempfile.TemporaryDirectory() as folder:
         for version in _versions(Path(path), Path(folder)):
             try:
-                return ase.io.read(str(version), parallel=False, do_not_split_by_at_sign=True)
+                atoms = ase.io.read(str(version), parallel=False, do_not_split_by_at_sign=True)
             except Exception as error:
                 errors.append(error)
+            else:
+                if version.name.lower().endswith((".com", ".gjf")):
+                    _heed_gaussian(atoms, read_ascii(version))
+                return atoms
     raise errors[0]
+
+
+def _heed_gaussian(atoms: Atoms, text: str) -> None:
+    """ASE passes over the units of Gaussian's input, and over its charge and multiplicity."""
+    if _IN_BOHR.search(text.partition("\n\n")[0]):
+        atoms.positions *= BOHR_IN_ANGSTROM
+    if stated := _CHARGE_LINE.search(text):
+        atoms.info.update(charge=int(stated[1]), multiplicity=int(stated[2]))
 
 
 def _versions(path: Path, folder: Path) -> Iterator[Path]:
@@ -72,6 +89,13 @@ def _as_element(word: re.Match[str]) -> str:
     return word[0].capitalize() if word[0].capitalize() in chemical_symbols[1:] else word[0]
 
 
+def _with_symbol(row: str) -> str:
+    """In place of an atomic number."""
+    first, *rest = row.split()
+    is_number = first.isdecimal() and 0 < int(first) < len(chemical_symbols)
+    return " ".join([chemical_symbols[int(first)], *rest]) if is_number else row
+
+
 def _tidy_xyz(text: str) -> str:
     """The last frame without its blank lines, where ASE would stop, and with its count checked."""
     lines, frame = iter(text.split("\n")), None
@@ -81,9 +105,11 @@ def _tidy_xyz(text: str) -> str:
             raise FileFault(f"expected {expected}, but found {quote(line.strip())}")
         count, comment, rows = int(line), next(lines, ""), filter(str.strip, lines)
         atoms = [row for _, row in zip(range(count), rows, strict=False)]
+        if len(atoms) == count - 1 and _ATOM_LINE.fullmatch(comment):
+            raise FileFault("lacks the line for a comment below the number of atoms, or one atom")
         if len(atoms) < count:
             raise FileFault(f"truncated: it holds {len(atoms)} of the {count} atoms it announces")
-        frame = [str(count), comment, *atoms, ""]
+        frame = [str(count), comment, *map(_with_symbol, atoms), ""]
     if frame is None:
         raise FileFault("the file is empty")
     return "\n".join(frame)

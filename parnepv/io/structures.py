@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,16 @@ class Structure:
     numbers: np.ndarray
     positions: np.ndarray
     notes: tuple[str, ...] = ()
+    stated: dict[str, float] = field(default_factory=dict)  # the charge and the spin, if they are
+
+    def contradictions(self, **used: float) -> list[str]:
+        """A note for each of these that the structure states otherwise."""
+        return [
+            f"The structure states a {name} of {value:g}, but {used[name]:g} was used: "
+            f"pass --{name} {value:g} if you mean it."
+            for name, value in self.stated.items()
+            if value != used[name]
+        ]
 
     def as_atoms(self) -> Atoms:
         return Atoms(self.symbols, self.positions * BOHR_IN_ANGSTROM)
@@ -79,7 +90,15 @@ def _isolated(atoms: Atoms) -> Structure:
                 "molecules can be solved, so unwrap this one or cut a cluster"
             )
         notes = ("The structure's periodic cell was ignored: the system is isolated.",)
-    return Structure(symbols, np.array(atoms.numbers), positions / BOHR_IN_ANGSTROM, notes)
+    numbers = np.array(atoms.numbers)
+    return Structure(symbols, numbers, positions / BOHR_IN_ANGSTROM, notes, _stated(atoms.info))
+
+
+def _stated(info: dict[str, Any]) -> dict[str, float]:
+    keys = ("charge", "charge", 0), ("spin", "multiplicity", 1)
+    return {
+        name: float(info[key]) - less for name, key, less in keys if isinstance(info.get(key), Real)
+    }
 
 
 def _bond_across_cell(atoms: Atoms) -> tuple[int, int] | None:

@@ -10,8 +10,10 @@ import numpy as np
 
 from .cells import is_missing, is_number, key
 from .columns import COLUMN_NUMBER, Roles, assign
+from .foreign import refuse_as_text
+from .matlab import is_matlab, split_variable
 from .sheet import Sheet, parse_sheet
-from .source import FileFault, FilePath, quote, reading
+from .source import FileFault, FilePath, first_bytes, quote, reading
 from .text import read_text
 from .values import Reader
 
@@ -47,6 +49,8 @@ def read_table(
     """
     with reading(path):
         named = [label] if label and not COLUMN_NUMBER.fullmatch(label) else []
+        if is_matlab(path):
+            refuse_as_text(first_bytes(split_variable(path)[0]))
         text = read_text(path, encoding)
         sheet = parse_sheet(text, named)
         roles = assign(sheet, label, ignore)

@@ -58,6 +58,8 @@ class TraceRatio(Problem):
             raise InputError(f"{sources[1].name} is not positive definite")
         rows = np.zeros((self.layout.size, k)) if D is None else read_rows(self.layout, "D", D, k)
         self.D = self.layout.holding(rows)
+        if D is not None and not self.alpha:
+            self._internals.warnings.append("D has no effect, since alpha is 0.")
 
     def evaluate(self, V: Block) -> Evaluation:
         return _Evaluation(self, V)

@@ -99,6 +99,28 @@ def test_an_empty_label_is_not_replaced_by_another_column(tmp_path):
         read_table(stored(tmp_path, {"x": X[:, 0], "sex": ["F", "M"] * 6, "target": [""] * ROWS}))
 
 
+@pytest.mark.parametrize("index", [[*range(8), *range(4)], [*range(10), "3.1", "7.1"]])
+def test_an_index_that_repeats_is_no_feature(tmp_path, index):
+    table = read_table(stored(tmp_path, {"": index, "x": X[:, 0], "y": X[:, 1], "kind": KIND}))
+    assert table.features.tolist() == X.tolist() and "index" in table.roles.notes[0]
+
+
+def test_the_names_of_a_frame_that_pandas_has_joined_to_its_labels(tmp_path):
+    table = read_table(stored(tmp_path, {"x": X[:, 0], "y": X[:, 1], "label": BITS}, head="0,1,0"))
+    assert table.features.tolist() == X.tolist()
+
+
+@pytest.mark.parametrize("separator", [",", "\t"])
+def test_wekas_label_is_the_last_attribute_and_in_csv_that_is_open(tmp_path, separator):
+    columns = {"x": X[:, 0], "sex": [r"'it\'s'", "m"] * 6, "play": ["yes"] * 6 + ["no"] * 6}
+    head = "@relation r\n" + "".join(f"@attribute {name} string\n" for name in columns) + "@data"
+    table = read_table(stored(tmp_path, columns, separator, head))
+    assert (table.label_name, table.names) == ("play", ["x", "sex"])
+    assert "it's" in table.roles.notes[0]
+    with pytest.raises(InputError, match="say with --label"):
+        read_table(stored(tmp_path, columns))
+
+
 def test_ignore_takes_names_and_numbers(tmp_path):
     path = stored(tmp_path, {"x": X[:, 0], "town": list("pqr") * 4, "y": X[:, 1], "class": KIND})
     with pytest.raises(InputError, match=r"'p' is not a number.*--ignore"):

@@ -26,6 +26,12 @@ def dense(separator):
     return "".join(separator.join(map(repr, row)) + "\n" for row in A.tolist())
 
 
+def named_rows(name, separator):
+    return "".join(
+        name.format(i) + line for i, line in enumerate(dense(separator).splitlines(True))
+    )
+
+
 def triplets(first):
     return "".join(f"{i + first} {j + first} {A[i, j]}\n" for i, j in np.argwhere(A))
 
@@ -37,6 +43,12 @@ TEXTS = {
     "typeset minus signs": dense(",").replace("-", "\u2212"),
     "decimal commas": dense(";").replace(".", ","),
     "comments and names": "# made by hand\na,b,c,d\n" + dense(",") + "\n% the end\n",
+    "pandas": ",0,1,2,3\n" + named_rows("{},", ","),
+    "pandas without its index": "0,1,2,3\n" + dense(","),
+    "R's write.csv": '"","V1","V2","V3","V4"\n' + named_rows('"{}",', ","),
+    "R's write.table": '"V1" "V2" "V3" "V4"\n' + named_rows('"row {}" ', " "),
+    "quoted names alone": '"a","b","c","d"\n' + dense(","),
+    "triplets below their sizes": f"4 4 {np.count_nonzero(A)}\n" + triplets(1),
     "triplets": triplets(1),
     "triplets from zero": triplets(0),
     "triplets as save -ascii has them": "".join(
@@ -49,6 +61,22 @@ TEXTS = {
 def test_plain_text(tmp_path, style):
     (tmp_path / "A").write_bytes(TEXTS[style].encode())
     assert np.array_equal(read(tmp_path / "A"), A)
+
+
+def test_a_block_of_zeros_and_ones_is_no_list_of_entries(tmp_path):
+    block = np.eye(3)[np.arange(7) % 3]
+    np.savetxt(tmp_path / "D", block, "%d")
+    np.savetxt(tmp_path / "named", block, "%d", ",", header="0,1,2", comments="")
+    for name, wanted in ("D", (7, 3)), ("D", (12, 3)), ("D", (7, 2)), ("named", (7, 3)):
+        assert np.array_equal(open_matrix(tmp_path / name, wanted).rows(0, 7).toarray(), block)
+
+
+def test_a_banner_below_a_comment_is_not_passed_over(tmp_path):
+    (tmp_path / "A").write_text(
+        "% mine\n%%MatrixMarket matrix coordinate real symmetric\n2 2 1\n2 1 5\n"
+    )
+    with pytest.raises(InputError, match="banner must be the first line"):
+        read(tmp_path / "A")
 
 
 def test_a_spreadsheets_error_is_no_comment(tmp_path):

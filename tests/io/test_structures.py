@@ -7,12 +7,19 @@ from typed import TYPED
 
 from parnepv import InputError
 from parnepv.io.structures import structure_of, xyz_text
+from parnepv.models import Molecule
 
 DIMER = "2\n\nH 0 0 0\nH 0 0 0.529177210903\n"
 
 
 @pytest.mark.parametrize(
-    "text", [DIMER, "\ufeff" + DIMER.replace("\n", "\r\n"), DIMER.replace(" ", "\t") + "\n\n"]
+    "text",
+    [
+        DIMER,
+        "\ufeff" + DIMER.replace("\n", "\r\n"),
+        DIMER.replace(" ", "\t") + "\n\n",
+        DIMER.replace("H", "1"),
+    ],
 )
 def test_angstrom_become_bohr(tmp_path, text):
     (tmp_path / "a@b.xyz").write_text(text, encoding="utf-8")
@@ -51,6 +58,7 @@ def test_what_ase_writes_is_read_and_written_again(tmp_path, name):
         ("", "empty"),
         ("3\n\nH 0 0 0\nH 0 0 1\n", "truncated: it holds 2 of the 3"),
         ("1\n\nH 0 0 0\nH 0 0 1\n", "no more atoms"),
+        ("2\nH 0 0 0\nH 0 0 1\n", "lacks the line for a comment"),
         ("1\n\nQq 0 0 0\n", "no element"),
         ("1\n\nH 0 0 nan\n", "not finite"),
         ("3\n\nH 0 0 0\nO 0 0 1\nH 0 0 1.01\n", r"atoms 2 \(O\) and 3 \(H\) are on top"),
@@ -60,6 +68,17 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, text, cause):
     (tmp_path / "bad.xyz").write_text(text)
     with pytest.raises(InputError, match=f"bad.xyz.*{cause}"):
         structure_of(tmp_path / "bad.xyz")
+
+
+def test_gaussians_units_are_used_and_its_charge_and_spin_compared(tmp_path):
+    (tmp_path / "a.gjf").write_text(
+        "#p hf/6-31g Units=(Bohr)\n\nion\n\n1 2\nH 0. 0. 0.\nH 0. 0. 2.\n\n"
+    )
+    structure = structure_of(tmp_path / "a.gjf")
+    assert np.allclose(structure.positions, [[0, 0, 0], [0, 0, 2]])
+    assert structure.contradictions(charge=1, spin=1) == []
+    notes = Molecule(tmp_path / "a.gjf", spacing=0.5, vacuum=3).settings.notes
+    assert "pass --charge 1" in notes[-2] and "pass --spin 1" in notes[-1]
 
 
 def test_chlorine_in_capitals_is_not_carbon(tmp_path):

@@ -116,7 +116,8 @@ class Molecule(DensityProblem):
         structure = _structure(comm, atoms)
         chemistry = chemistry_of(comm, structure, xc, pseudo)
         valence = sum(chemistry.elements[symbol].potential.valence for symbol in structure.symbols)
-        spin, notes = occupation.spin_of(valence - charge, spin), chemistry.notes
+        spin = occupation.spin_of(valence - charge, spin)
+        notes = chemistry.notes + structure.contradictions(charge=charge, spin=spin)
         if spacing is None:
             count = len(structure.symbols)
             spacing, shortfalls = agreed(comm, lambda: default_spacing(chemistry, level, count))
