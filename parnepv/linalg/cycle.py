@@ -1,4 +1,4 @@
-"""A V-cycle on whole blocks, with the levels that PETSc's multigrid has built.
+"""A V-cycle on panels of columns, with the levels that PETSc's multigrid has built.
 
 PETSc applies its cycle to one column at a time, and so reads every matrix once for each. Here each
 level is scaled by the roots of Jacobi's weights. A step of Jacobi then leaves the residual U B with
@@ -18,10 +18,11 @@ import scipy.sparse as sp
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, agreed
-from .blocks import Block, Layout, Operator, axpy
+from .blocks import Block, Layout, Operator
 from .geometry import Tangent, WeightedGeometry
 from .matrices import Mat, diagonal, from_csr, multiply_at_once, row_sums, scale
 from .operators import negated, shifted
+from .panels import Panel, PanelMatrix, panels_of
 from .sweeps import swept
 
 COARSEST = 800  # rows, at most, of the level that is inverted as a dense matrix
@@ -34,10 +35,10 @@ SWEEPS = 4  # of LOBPCG, on a level in between
 @dataclass
 class _Level:
     layout: Layout
-    below: Layout
-    U: Mat
-    prolong: Mat
-    restrict: Mat
+    U: PanelMatrix
+    prolong: PanelMatrix
+    restrict: PanelMatrix
+    work: Panel
 
 
 class Cycle:
@@ -48,14 +49,16 @@ class Cycle:
         sizes = ((A.getSize()[0], A.getLocalSize()[0]) for A in matrices[1:])
         layouts = [layout, *(Layout(layout.comm, *size) for size in sizes)]
         roots = [np.sqrt(DAMPING / row_sums(*each)) for each in zip(layouts, matrices, strict=True)]
-        self._scales, self._coarsest = roots[0][:, None], layouts[-1]
+        self._scales, self._coarsest = roots[0], layouts[-1]
         self._levels: list[_Level] = []
         for i, P in enumerate(interpolations):
             U, P = matrices[i].copy(), P.copy()
             scale(U, -roots[i], roots[i])
             U.shift(1.0)
             scale(P, 1 / roots[i], roots[i + 1])
-            self._levels.append(_Level(layouts[i], layouts[i + 1], U, P, P.transpose(PETSc.Mat())))
+            U, P, restrict = map(PanelMatrix, (U, P, P.transpose(PETSc.Mat())))
+            self._levels.append(_Level(layouts[i], U, P, restrict, Panel(layouts[i])))
+        self._sides = [(Panel(each), Panel(each)) for each in layouts]  # B and X of each level
         last, A = self._coarsest, matrices[-1].copy()
         scale(A, roots[-1], roots[-1])
         self._matrix = _whole(last, A)
@@ -80,28 +83,31 @@ class Cycle:
 
     def rescale(self, scales: Array) -> None:
         """Let it stand for the matrix that gives A if its rows and columns are so scaled."""
-        self._scales = self._scales * scales[:, None]
+        self._scales = self._scales * scales
 
     def __call__(self, R: Block, Z: Block) -> None:
         """Z ≈ A⁻¹R. The blocks may be complex, if A acts on their interleaved rows."""
-        with self._levels[0].layout.scratch(R.local.shape[1], 2) as (B, X):
-            np.multiply(R.reals, self._scales, out=B.local)
-            self._from(0, B, X)
-            np.multiply(X.local, self._scales, out=Z.reals)
+        self._on_block(0, self._scales, R, Z)
 
-    def _from(self, depth: int, B: Block, X: Block) -> None:
+    def _on_block(self, depth: int, scales: Array | float, R: Block, Z: Block) -> None:
+        B, X = self._sides[depth]
+        for columns in panels_of(self._levels[0].layout, R.local.shape[1]):
+            width = columns.stop - columns.start
+            np.multiply(R.reals.T[columns], scales, out=B.rows(width).T)
+            self._from(depth, width)
+            np.multiply(X.rows(width).T, scales, out=Z.reals.T[columns])
+
+    def _from(self, depth: int, width: int) -> None:
+        B, X = self._sides[depth]
         if depth == len(self._levels):
-            X.local[:] = self._inverse @ self._coarsest.gather(B.local)
+            X.rows(width)[:] = self._inverse @ self._coarsest.gather(B.rows(width))
             return
-        level, columns = self._levels[depth], B.local.shape[1]
-        with level.layout.scratch(columns) as (W,), level.below.scratch(columns, 2) as (b, x):
-            multiply_at_once(level.U, B, W)
-            multiply_at_once(level.restrict, W, b)
-            self._from(depth + 1, b, x)
-            multiply_at_once(level.prolong, x, W)
-            axpy(W, 1.0, B)
-            multiply_at_once(level.U, W, X)
-            axpy(X, 1.0, B)
+        level, (b, x) = self._levels[depth], self._sides[depth + 1]
+        level.U.multiply(width, B, level.work)
+        level.restrict.multiply(width, level.work, b)
+        self._from(depth + 1, width)
+        level.prolong.multiply(width, x, level.work, plus=B)
+        level.U.multiply(width, level.work, X, plus=B)
 
     def lowest_modes(self, masses: Array, count: int, poll: Callable[[], None]) -> Block:
         """Rough, lowest eigenvectors of A x = λ Diag(masses) x, from the coarser levels alone.
@@ -111,14 +117,14 @@ class Cycle:
         """
         fine, last = self._levels[0].layout, self._coarsest
         rows = np.arange(fine.size + 1)
-        M = [from_csr(fine, rows, rows[:-1] + fine.rows.start, masses * self._scales[:, 0] ** 2)]
+        M = [from_csr(fine, rows, rows[:-1] + fine.rows.start, masses * self._scales**2)]
         for level in self._levels:
-            M.append(level.restrict.matMult(M[-1].matMult(level.prolong)))
+            M.append(level.restrict.plain.matMult(M[-1].matMult(level.prolong.plain)))
         mass, known = _whole(last, M[-1]), min(count, max(last.n // ROWS_A_MODE, 1))
         X = last.holding(agreed(last.comm, lambda: _modes(self._matrix, mass, known))[last.rows])
         for depth, level in reversed(list(enumerate(self._levels))):
-            layout, K = level.layout, partial(self._from, depth)
-            for A in (level.prolong, level.U):
+            layout, K = level.layout, partial(self._on_block, depth, 1.0)
+            for A in (level.prolong.plain, level.U.plain):
                 X = layout.image(partial(multiply_at_once, A), X)
             missing = count - X.local.shape[1]
             if missing and (not depth or layout.n >= ROWS_A_SWEEP * count):
@@ -126,14 +132,14 @@ class Cycle:
                 X = layout.holding(np.hstack([X.local, smooth.local]))
                 if depth:
                     X = _swept(level, M[depth], K, X, poll)
-        X.local[:] *= self._scales
+        X.local[:] *= self._scales[:, None]
         return X
 
 
 def _swept(level: _Level, M: Mat, K: Operator, X: Block, poll: Callable[[], None]) -> Block:
     layout = level.layout
     geometry = WeightedGeometry(layout, partial(multiply_at_once, M), diagonal(M))
-    A = negated(shifted(layout, partial(multiply_at_once, level.U), None, 1.0))
+    A = negated(shifted(layout, partial(multiply_at_once, level.U.plain), None, 1.0))
     return swept(Tangent(geometry), A, K, X, SWEEPS, poll).vectors
 
 

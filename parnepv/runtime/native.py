@@ -6,6 +6,8 @@ import ctypes
 from functools import cache
 from typing import Any
 
+from numpy.ctypeslib import as_ctypes_type
+
 from .backend import PETSc
 from .parallel import Comm, largest
 
@@ -28,3 +30,18 @@ def unused_options(comm: Comm, names: list[str]) -> list[str]:
             library().PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(flag))
     anywhere = largest(comm, [flag.value for flag in used])
     return [name for name, flag in zip(names, anywhere, strict=True) if not flag]
+
+
+def create_maij(A: PETSc.Mat, width: int) -> PETSc.Mat:
+    """The Kronecker product of an AIJ matrix and the identity, which shares A's entries."""
+    made, integer = ctypes.c_void_p(), as_ctypes_type(PETSc.IntType)
+    if code := library().MatCreateMAIJ(
+        ctypes.c_void_p(A.handle), integer(width), ctypes.byref(made)
+    ):
+        raise PETSc.Error(code)
+    holder = PETSc.Mat().create(A.comm)  # through which petsc4py takes the new one into its care
+    library().PetscObjectCompose(ctypes.c_void_p(holder.handle), b"made", made)
+    library().MatDestroy(ctypes.byref(made))
+    product = holder.query("made")
+    holder.destroy()
+    return product
