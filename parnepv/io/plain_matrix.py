@@ -36,10 +36,11 @@ def read_plain(path: FilePath, shape: tuple[int, int] | None = None) -> Any:
         )
     if _BANNER.search(text):
         raise FileFault("is in Matrix Market format, but its banner must be the first line")
-    rows = _rows(_without_names(_lines(text)))
+    lines = _without_names(_lines(text))
+    rows = _rows(lines)
     wanted = shape or (rows.shape[1],) * 2
-    if rows[1:].shape == wanted and rows[0].tolist() == list(range(wanted[1])):
-        return rows[1:]  # below the names that pandas gives to columns
+    if rows[1:].shape == wanted and _are_of_pandas(_cells(lines[0][1])):
+        return rows[1:]
     is_block = wanted[0] != wanted[1]
     if rows.shape == shape or not _are_triplets(rows, may_repeat=not is_block):
         return rows
@@ -76,14 +77,11 @@ def _lines(text: str) -> list[Line]:
 def _without_names(lines: list[Line]) -> list[Line]:
     """Those of the columns, and those of the rows if pandas or R has left no name above them."""
     if len(lines) > 1:
-        head = lines[0][1]
+        (_, head), (_, first) = lines[:2]
         names, blank_corner = _cells(head), _BLANK_CORNER.match(head)
-        numbered = names == list(map(str, range(len(names))))
-        if _are_names(names) or (blank_corner and numbered):
+        no_corner = head.startswith('"') and len(_cells(first)) == len(names) + 1
+        if _are_names(names) or (blank_corner and _are_of_pandas(names)):
             lines = lines[1:]
-            no_corner = head.startswith('"') and len(_cells(_ROW_NAME.sub("", lines[0][1]))) == len(
-                names
-            )
             if blank_corner or no_corner:
                 lines = [(number, _ROW_NAME.sub("", line)) for number, line in lines]
     return [(number, line.replace('"', "")) for number, line in lines]
@@ -113,6 +111,11 @@ def _rows(lines: list[Line]) -> np.ndarray:
 
 def _are_names(cells: list[str]) -> bool:
     return not any(is_number(cell) or cell.lower() in ("nan", "inf") for cell in cells)
+
+
+def _are_of_pandas(cells: list[str]) -> bool:
+    """Its names for columns are 0, 1, 2, ..."""
+    return cells == list(map(str, range(len(cells))))
 
 
 def _cells(line: str) -> list[str]:
