@@ -21,7 +21,7 @@ _HARWELL_BOEING = re.compile(r"\A.*\n.*\n[RCPI][SUHZR][AE] +\d+ +\d+ +\d+", re.I
 # A spreadsheet's #DIV/0! or #N/A is no comment, but a value that is missing.
 _COMMENT = re.compile(r'(?!#(N/A|[A-Z/0]+[!?]))[#%].*|\A\s*"?sep=.*')
 _BANNER = re.compile(r"^%+\s*matrixmarket\s+matrix", re.IGNORECASE | re.MULTILINE)
-_BLANK_CORNER = re.compile(r'("")?[,;]|""\s')
+_BLANK_CORNER = re.compile(r' *("")?[,;\t]|"" ')
 _ROW_NAME = re.compile(r'^\s*("[^"]*"|[^\s,;]+)\s*[,;]?')
 _EMPTY_CELL = re.compile(r"^[ \t]*[,;]|[,;][ \t]*[,;]", re.MULTILINE)
 
@@ -79,10 +79,10 @@ def _without_names(lines: list[Line]) -> list[Line]:
     if len(lines) > 1:
         (_, head), (_, first) = lines[:2]
         names, blank_corner = _cells(head), _BLANK_CORNER.match(head)
-        no_corner = head.startswith('"') and len(_cells(first)) == len(names) + 1
-        if _are_names(names) or (blank_corner and _are_of_pandas(names)):
+        is_wider = len(_cells(first)) > len(names)
+        if _are_names(names) or (blank_corner and is_wider and _are_of_pandas(names)):
             lines = lines[1:]
-            if blank_corner or no_corner:
+            if is_wider and (blank_corner or head.startswith('"')):
                 lines = [(number, _ROW_NAME.sub("", line)) for number, line in lines]
     return [(number, line.replace('"', "")) for number, line in lines]
 

@@ -44,6 +44,8 @@ TEXTS = {
     "decimal commas": dense(";").replace(".", ","),
     "comments and names": "# made by hand\na,b,c,d\n" + dense(",") + "\n% the end\n",
     "pandas": ",0,1,2,3\n" + named_rows("{},", ","),
+    "pandas with tabs": "\t0\t1\t2\t3\n" + named_rows("{}\t", "\t"),
+    "indented": "\ta\tb\tc\td\n" + named_rows("\t", "\t"),
     "pandas without its index": "0,1,2,3\n" + dense(","),
     "R's write.csv": '"","V1","V2","V3","V4"\n' + named_rows('"{}",', ","),
     "R's write.table": '"V1" "V2" "V3" "V4"\n' + named_rows('"row {}" ', " "),
