@@ -91,13 +91,14 @@ class Problem:
             raise InputError(f"k must be less than n, but k = {k} and n = {n}")
         reals = 2 * self.k if is_complex else self.k
         gigabytes = self.n * (8 * reals * self._peak_blocks[0] + row_bytes) / 1e9
-        what = f"the problem needs about {gigabytes:,.0f} GB of memory in all, and n × k"
-        sizing.require_indexable(self.n * reals, what)
+        needs = f"the problem needs about {gigabytes:,.0f} GB of memory in all"
+        sizing.require_indexable(self.n * reals, f"{needs}, and n × k")
         self.comm = as_mpi(comm)
         if local_rows is None:
             local_rows = local_rows_of(mass, "mass", self.comm, self.n, is_complex)
         self.layout = Layout(self.comm, self.n, local_rows, is_complex)
-        sizing.require_countable(int(self.layout.counts.max()) * reals, "a rank's part of V")
+        most_entries = int(self.layout.counts.max()) * reals
+        sizing.require_countable(most_entries, f"{needs}, and a rank's part of V")
         solving, verifying = (self.layout.reals_a_row * blocks for blocks in self._peak_blocks)
         peaks = solving, verifying
         sizing.require_memory(self.comm, self.layout.counts, self.k, row_bytes, peaks)

@@ -207,7 +207,7 @@ def test_scf_does_not_hold_its_basis_in_one_vector():
 def test_counts_beyond_32_bits_are_refused_at_once(monkeypatch):
     calls, rows = [], -(-600 // backend.MPI.COMM_WORLD.size)
     monkeypatch.setattr(sizing, "LARGEST_COUNT", 4 * rows)
-    with pytest.raises(InputError, match=r"part of V .* 32-bit counts"):
+    with pytest.raises(InputError, match=r"GB of memory .* part of V .* 32-bit counts"):
         Problem(600, 5)
     with pytest.raises(InputError, match=r"SCF's eigensolver .* use more ranks"):
         solve(Problem.from_function(calls.append, 600, 1), method="scf")

@@ -54,7 +54,9 @@ def require_indexable(count: int, what: str) -> None:
         )
 
 
-def require_countable(count: int, what: str, remedy: str = "use more ranks") -> None:
+def require_countable(
+    count: int, what: str, remedy: str = "use more ranks or a smaller problem"
+) -> None:
     """BLAS and MPI count in 32 bits, whatever PETSc's indices are."""
     if count > LARGEST_COUNT:
         raise InputError(
