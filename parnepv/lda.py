@@ -16,7 +16,7 @@ from .models.rlda import RobustQuotient
 from .models.uncertainty import OverlapError, Uncertainty
 from .options import Options
 from .result import Result
-from .runtime.backend import MPI
+from .runtime.backend import MPI, one_thread
 from .runtime.errors import InputError
 from .runtime.failures import guard
 from .runtime.parallel import Array, Comm, agreed, as_mpi, together
@@ -75,12 +75,13 @@ class RobustLDA:
         **options: Any,
     ) -> dict[str, Any]:
         """The mean test accuracy of robust and of classical LDA. The ranks share out the splits."""
-        with guard(self._comm):
+        with guard(self._comm), one_thread():
             chosen = Options.from_keywords({"method": self._method, **options})
             return Splits(self, features, labels, splits, train_fraction).measure(
                 chosen, time.perf_counter()
             )
 
+    @one_thread()
     def _problem(self, features: Any, labels: Any) -> RobustQuotient:
         X, first, self.classes = _two_classes(features, labels)
         rng = np.random.default_rng(self._seed)

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from ..runtime.backend import one_thread
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, agreed
 from . import dense
@@ -31,6 +32,7 @@ ILL_CONDITIONED = 1e-8  # and that at which half of them are gone
 class Mass:
     """A symmetric M, positive definite but for rows that are zero."""
 
+    @one_thread()
     def __init__(self, layout: Layout, M: Mat, k: int) -> None:
         self.layout, self.matrix, self.apply = layout, M, partial(multiply, M, name="mass")
         self.diagonal = diagonal_by_row(layout, M)

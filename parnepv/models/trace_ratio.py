@@ -25,7 +25,7 @@ from ..linalg.geometry import WeightedGeometry
 from ..linalg.matrices import Mat, diagonal, from_rows, multiply, require_symmetric
 from ..linalg.operators import negated
 from ..problem import Problem
-from ..runtime.backend import PETSc
+from ..runtime.backend import PETSc, one_thread
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Comm, agreed, as_mpi, total
 from ..runtime.validation import number
@@ -39,6 +39,7 @@ class TraceRatio(Problem):
 
     energy_scale = 1.0
 
+    @one_thread()
     def __init__(
         self, A: Any, B: Any, D: Any = None, *, k: int, alpha: float = 0.0, comm: Comm | None = None
     ) -> None:

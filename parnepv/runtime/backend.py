@@ -41,7 +41,11 @@ def thread_pools() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """Run BLAS on one thread a rank, unless the user set a thread count."""
+    """Run a block or a function with one BLAS thread a rank, unless the user set a thread count.
+
+    Where ranks fill the cores, threads wait for each other, and small dense work takes ten times
+    as long.
+    """
     if environment.user_set_threads():
         yield
     else:

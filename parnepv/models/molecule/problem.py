@@ -16,6 +16,7 @@ from ...io.source import FilePath
 from ...linalg.blocks import Block
 from ...linalg.single import SingleLayout
 from ...runtime import sizing
+from ...runtime.backend import one_thread
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, Comm, agreed, as_mpi, largest
 from ...runtime.validation import choice, number
@@ -94,6 +95,7 @@ class Molecule(DensityProblem):
     _carried: Array | None = None
     _last: weakref.ref[DensityEvaluation] | None = None
 
+    @one_thread()
     def __init__(
         self,
         atoms: Any,
@@ -224,6 +226,7 @@ class Molecule(DensityProblem):
             start[:, spin] = rows[:, :count]
         return start
 
+    @one_thread()
     def moved(self, atoms: Any, V: Array | None = None) -> Molecule:
         """The same atoms at new positions, with the same settings.
 
