@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -33,6 +34,13 @@ Shifted: TypeAlias = Callable[[Block, Block, Array], None]
 ROWS_A_COLUMN = 50  # at most, in the largest Gaussian bases
 
 
+@dataclass
+class Neighbourhood:
+    """What iterates share while short steps join them: one preconditioner will do for all."""
+
+    travelled: float = 0.0
+
+
 class Point:
     """V, Λ and R = H(V) V − M V Λ. With no Λ given, it is the one that makes VᵀR zero."""
 
@@ -47,7 +55,7 @@ class Point:
     ) -> None:
         self.problem, self.layout, self.k, self.V = problem, problem.layout, problem.k, V
         self.sign = 1.0 if problem.which == "smallest" else -1.0
-        self.geometry, self.evaluation = geometry, evaluation
+        self.geometry, self.evaluation, self.neighbourhood = geometry, evaluation, Neighbourhood()
         self.mark = object()  # by which others know this iterate, without holding on to its blocks
         self.R = self.layout.image(evaluation.apply, V)
         self.MV = geometry.image(V)

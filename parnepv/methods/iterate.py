@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -26,7 +25,6 @@ from ..linalg.blocks import (
 )
 from ..linalg.geometry import Geometry, Tangent
 from ..linalg.single import SingleLayout
-from ..problem import Problem
 from ..runtime.backend import logged
 from ..runtime.parallel import Array, agreed
 from . import differences, round_off
@@ -38,13 +36,6 @@ from .response import Response, Term
 NEARBY = 0.02  # the length of path that stays within one neighbourhood
 DIAGONAL = 10 * EPS  # of the scale; below what verification counts as zero
 INNER = 0.2  # the least share of the rows that even a coarse mesh has inside
-
-
-@dataclass
-class Neighbourhood:
-    """What iterates share while short steps join them: one preconditioner will do for all."""
-
-    travelled: float = 0.0
 
 
 class Iterate(Point):
@@ -59,17 +50,8 @@ class Iterate(Point):
     extremal = True
     """Whether the tangent space has a metric in which V is orthonormal."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        geometry: Geometry,
-        evaluation: Counted,
-        V: Block,
-        Lambda: Array | None = None,
-    ) -> None:
-        super().__init__(problem, geometry, evaluation, V, Lambda)
-        self.neighbourhood = Neighbourhood()
-        self.stencil: Stencil | None = None  # of finite differences, once one has been chosen
+    stencil: Stencil | None = None
+    """Of finite differences, once one has been chosen."""
 
     def at(self, V: Block, Lambda: Array | None = None) -> Iterate:
         """Another iterate of the same problem."""

@@ -17,8 +17,8 @@ from ..linalg.eps import Eigenpairs
 from ..linalg.multigrid import Equilibrated
 from ..linalg.sweeps import swept
 from ..runtime.parallel import Array
-from .equation import Shifted
-from .iterate import Iterate, Neighbourhood
+from .equation import Neighbourhood, Shifted
+from .iterate import Iterate
 
 FEWEST_COLUMNS = 4  # with fewer, CG finds the few slow modes as cheaply by itself
 MANY = 12  # up to so many wanted levels, as many more are carried; beyond, half as many

@@ -13,8 +13,8 @@ from ..linalg.definite import is_positive_preconditioner
 from ..runtime.backend import logged
 from ..runtime.parallel import Array
 from .default_preconditioner import Default
-from .equation import Shifted
-from .iterate import Iterate, Neighbourhood
+from .equation import Neighbourhood, Shifted
+from .iterate import Iterate
 
 USES = 50  # after so many, building the problem's anew costs little beside them
 TEST_STEPS = 15  # of CG on a preconditioner
