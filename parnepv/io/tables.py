@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,9 +54,10 @@ def read_table(
         text = read_text(path, encoding)
         sheet = parse_sheet(text, named)
         roles = assign(sheet, label, ignore)
-        if roles.label == sheet.used_columns()[-1] and not text.endswith("\n"):
-            _check_last_label(sheet, sheet.used_columns()[-1])
-        return _build(sheet, roles, drop_missing)
+        last = sheet.used_columns()[-1]
+        if roles.label == last and not text.endswith("\n"):
+            _check_last_label(sheet, last)
+        return _build(Reader(sheet, roles), drop_missing)
 
 
 def read_features(
@@ -74,11 +75,12 @@ def read_features(
             features, target = _match_positions(sheet, like)
         places = dict(zip(like.roles.features, features, strict=True))
         codes = {places[c]: code for c, code in like.roles.codes.items()}
-        table = _build(sheet, Roles(None, features, codes), drop_missing)
-        if target is None or any(map(is_missing, sheet.column(target))):
-            return table
-        labelled = _build(sheet, Roles(target, features, codes), True, like.labels or ())
-        return labelled if labelled.lines == table.lines else table
+        reader = Reader(sheet, Roles(target, features, codes), needs_label=False)
+        table = _build(reader, drop_missing, like.labels or ())
+        labels = set() if target is None else {*sheet.column(target), *(table.labels or ())}
+        if any(map(is_missing, labels)):
+            return replace(table, labels=None, label_name=None, roles=Roles(None, features, codes))
+        return table
 
 
 def _check_last_label(sheet: Sheet, target: int) -> None:
@@ -128,8 +130,8 @@ def _match_positions(sheet: Sheet, like: Table) -> tuple[list[int], int | None]:
     return columns, target
 
 
-def _build(sheet: Sheet, roles: Roles, drop_missing: bool, spellings: Sequence[str] = ()) -> Table:
-    reader = Reader(sheet, roles)
+def _build(reader: Reader, drop_missing: bool, spellings: Sequence[str] = ()) -> Table:
+    sheet, roles = reader.sheet, reader.roles
     chunks = list(reader.chunks())
     lines = [line for chunk in chunks for line in chunk.lines]
     if reader.first_gap is not None and not drop_missing:

@@ -24,10 +24,11 @@ class Values:
 
 
 class Reader:
-    def __init__(self, sheet: Sheet, roles: Roles) -> None:
+    def __init__(self, sheet: Sheet, roles: Roles, needs_label: bool = True) -> None:
         self.sheet, self.roles = sheet, roles
         self._numeric = [c for c in roles.features if c not in roles.codes]
-        self._needed = sorted(roles.features + ([] if roles.label is None else [roles.label]))
+        label = [roles.label] if needs_label and roles.label is not None else []
+        self._needed = sorted(roles.features + label)
         cells = [row.cells[c] for row in sheet.rows for c in self._numeric]
         self._notation = Notation(cells, sheet.separator)
         self.lacking: list[int] = []  # the lines of the rows that miss a value

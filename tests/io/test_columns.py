@@ -176,3 +176,15 @@ def test_a_fault_deep_in_a_long_table_has_its_line(tmp_path, long_table, row, ca
     (tmp_path / "long.csv").write_text("\n".join(lines) + "\n")
     with pytest.raises(InputError, match=cause):
         read_table(tmp_path / "long.csv")
+
+
+@pytest.mark.parametrize("label", ["a", "?"])
+def test_one_label_that_is_missing_deep_in_rows_to_predict_leaves_none(tmp_path, long_table, label):
+    values, lines = long_table
+    (tmp_path / "long.csv").write_text("\n".join(lines) + "\n")
+    table = read_table(tmp_path / "long.csv")
+    lines[12_345] = lines[12_345][:-1] + label
+    (tmp_path / "new.csv").write_text("\n".join(lines) + "\n")
+    unseen = read_features(tmp_path / "new.csv", like=table)
+    assert np.array_equal(unseen.features, values)
+    assert unseen.labels == (table.labels if label == "a" else None)
