@@ -75,14 +75,24 @@ def _build() -> tuple[Parser, dict[str, Parser]]:
     )
     parser.add_argument("--version", action="version", version=f"parnepv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    own_flags = _molecule, _ks1d, _ks3d, _ks, _dft, _gpe, _trace_ratio, _rlda, _run
-    for (name, about), add_flags in zip(COMMANDS.items(), own_flags, strict=True):
+    own_flags = {
+        "molecule": _molecule,
+        "ks1d": _ks1d,
+        "ks3d": _ks3d,
+        "ks": _ks,
+        "dft": _dft,
+        "gpe": _gpe,
+        "trace-ratio": _trace_ratio,
+        "rlda": _rlda,
+        "run": _run,
+    }
+    for name, about in COMMANDS.items():
         command = commands.add_parser(
             name,
             help=about.summary,
             description=f"{fill(about.solves, 78)}\n\nexample:\n  parnepv {name} {about.example}",
         )
-        add_flags(command)
+        own_flags[name](command)
         _method_flags(command)
         _output_flags(command)
     summary = "versions, scalar and index types, MPI and threads"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..io.source import escape
+from ..methods.verdict import INFINITE_GAP
 from ..result import Step
 from ..runtime.backend import MPI, PETSc, thread_pools, versions
 from ..runtime.environment import node_memory
@@ -65,7 +66,7 @@ def summary(result: dict[str, Any]) -> str:
     if {"classes", "direction", "training_accuracy"} <= result.keys():
         of_the_fit = {name: rows[name] for name in ("result", "residual", "size", "counts", "time")}
         rows = lda_report.rows(result) | of_the_fit
-        notes = [note for note in notes if not note.startswith("The gap is infinite")]
+        notes = [note for note in notes if note != INFINITE_GAP]
     lines = [table({name: value for name, value in rows.items() if value is not None})]
     if is_molecule:
         lines += molecule_report.tables(result)

@@ -11,6 +11,7 @@ from .iterate import Iterate
 from .round_off import IN_A_QUOTIENT, RESIDUAL_EFFECT
 
 RESOLVED = 1e-4  # an error above this share of the eigenvalues is too large to call a value zero
+INFINITE_GAP = "The gap is infinite: the pencil has no further finite eigenvalue."
 
 
 @dataclass

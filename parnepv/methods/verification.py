@@ -27,7 +27,7 @@ from .iterate import Iterate
 from .run import Run
 from .scf import Scf
 from .symmetry import is_definite, is_symmetric
-from .verdict import RESOLVED, Directions, Error, Verdict
+from .verdict import INFINITE_GAP, RESOLVED, Directions, Error, Verdict
 
 DIFFERENCE_EFFECT = 3  # times the error that was measured in one direction
 VANISHES = 1e-13  # a squared length relative to the rough one that is round-off
@@ -81,9 +81,7 @@ class _Checks:
                 wanted = f"{x.problem.which} eigenvalues of every part"
             verdict.notes.append(f"The gap is negative: V does not hold the {wanted} of H(V).")
         elif math.isinf(gap):
-            verdict.notes.append(
-                "The gap is infinite: the pencil has no further finite eigenvalue."
-            )
+            verdict.notes.append(INFINITE_GAP)
         elif self.gap_is_open:
             return
         elif gap <= error.whole and error.means_zero:
