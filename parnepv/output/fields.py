@@ -30,6 +30,7 @@ class OnGrid(Protocol):
     spins: Sequence[slice]  # the columns of each
     centre: Array  # of the grid, in the user's frame
     nuclei: Array  # for each atom, its atomic number, its charge and its position
+    mesh: tuple[Array, Array] | None  # the origin and the axes of a cube file to overlay
 
 
 def prepare(problem: OnGrid, folder: FilePath | None, picture: FilePath | None) -> None:
@@ -67,7 +68,7 @@ def write_cubes(problem: OnGrid, result: Result, folder: FilePath) -> None:
 def _write_cube(problem: OnGrid, path: Path, values: Array) -> None:
     grid = problem.grid
     origin = problem.centre + [grid.points(d)[0] for d in range(3)]
-    origin, axes = getattr(problem, "mesh", None) or (origin, grid.spacing)
+    origin, axes = problem.mesh or (origin, grid.spacing)
     header = cube.header(grid.shape, origin, axes, f"parnepv {path.stem}", problem.nuclei)
 
     def pieces() -> Iterator[tuple[int, bytes]]:

@@ -24,12 +24,16 @@ def library() -> Any:
 
 def unused_options(comm: Comm, names: list[str]) -> list[str]:
     """Those of these, each with its dash, that no rank has read. Collective."""
-    used = [ctypes.c_int(library() is None or name[1:].startswith(_AT_THE_END)) for name in names]
-    for name, flag in zip(names, used, strict=True):
-        if not flag.value:
-            library().PetscOptionsUsed(None, name[1:].encode(), ctypes.byref(flag))
-    anywhere = largest(comm, [flag.value for flag in used])
-    return [name for name, flag in zip(names, anywhere, strict=True) if not flag]
+    anywhere = largest(comm, [_may_be_used(name[1:]) for name in names])
+    return [name for name, used in zip(names, anywhere, strict=True) if not used]
+
+
+def _may_be_used(option: str) -> bool:
+    if library() is None or option.startswith(_AT_THE_END):
+        return True
+    used = ctypes.c_int(0)
+    library().PetscOptionsUsed(None, option.encode(), ctypes.byref(used))
+    return bool(used.value)
 
 
 def create_maij(A: PETSc.Mat, width: int) -> PETSc.Mat:

@@ -115,10 +115,8 @@ class Trap:
 
     def __init__(self, points: int, g: float = 1.0) -> None:
         h = 18 / (points + 1)
-        x, line = (
-            h * np.arange(1, points + 1) - 9,
-            sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (points,) * 2),
-        )
+        x = h * np.arange(1, points + 1) - 9
+        line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (points,) * 2)
         well = (x[:, None] ** 2 + 1.3 * x**2).ravel() / 2
         self.A, self.g = (sp.kronsum(line, line) / (2 * h * h) + sp.diags(well)).tocsr(), g / h**2
 

@@ -91,6 +91,7 @@ class Molecule(DensityProblem):
     """
 
     default_diis = 6  # plain SCF oscillates even for water
+    mesh: tuple[Array, Array] | None = None  # no cube file has given it one
     _peak_blocks = sizing.IN_SINGLE
     _carried: Array | None = None
     _last: weakref.ref[DensityEvaluation] | None = None
