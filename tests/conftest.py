@@ -3,6 +3,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import processes
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,10 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--long"):
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("long")])
         items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+def pytest_runtest_setup(item):
+    processes.marked_alone = item.get_closest_marker("alone") is not None
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,9 +10,16 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 LIMIT = 120
+marked_alone = False  # whether the running test is; conftest.py sets it
+
+
+def require_the_cores(ranks):
+    """Ranks wait for each other in turn: beside other work they take 10 to 50 times as long."""
+    assert ranks == 1 or marked_alone, "a test that starts several ranks must be marked alone"
 
 
 def command(script, ranks, arguments):
+    require_the_cores(ranks)
     return [str(ROOT / "scripts" / script), "-n", str(ranks), *map(str, arguments)]
 
 
@@ -42,6 +49,7 @@ def cli(*arguments, ranks=1, **options):
 
 
 def launcher(ranks):
+    require_the_cores(ranks)
     mpiexec = shlex.split(os.environ.get("PARNEPV_MPIEXEC", "mpiexec"))
     return [*mpiexec, "-n", str(ranks)] if ranks > 1 else []
 

@@ -14,6 +14,8 @@ from parnepv import InstallationError
 from parnepv.models import KohnSham3D
 from parnepv.runtime import backend, environment, sizing, startup
 
+pytestmark = pytest.mark.alone
+
 SLOW = ("ks3d", "--grid", 10, "-k", 8, "--method", "scf")
 FAILING = """
 import sys
@@ -117,7 +119,6 @@ def test_the_library_installs_no_signal_handler():
 
 
 @pytest.mark.long
-@pytest.mark.alone
 def test_memory_stays_flat_and_petsc_is_left_clean(tmp_path):
     (tmp_path / "many.py").write_text(
         """

@@ -13,6 +13,8 @@ from processes import ROOT, cli, cli_json, complaint, environment, python
 
 import parnepv
 
+pytestmark = pytest.mark.alone
+
 KS1D = ("ks1d", "--size", 10, "-k", 2, "--gamma", 0.9)
 PNG = b"\x89PNG"
 

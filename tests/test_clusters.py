@@ -18,6 +18,8 @@ from parnepv.models import KohnSham1D
 from parnepv.output import writing
 from parnepv.runtime import backend, sizing, startup
 
+pytestmark = pytest.mark.alone
+
 PARNEPV = [sys.executable, "-m", "parnepv"]
 SMALL = ["ks1d", "--size", "10", "-k", "2"]
 OLD_PROCESSOR = ["env", "OPENBLAS_CORETYPE=Nehalem"]  # whose kernels round unlike today's
@@ -289,7 +291,6 @@ def test_each_kind_of_exception_is_shown(way, tmp_path):
 
 @needs_root
 @pytest.mark.long
-@pytest.mark.alone
 @pytest.mark.parametrize("script, runs", [("hosts", 2), ("slurm", 1)])
 def test_the_studies_of_a_cluster(script, runs):
     done = finish([str(ROOT / "scripts" / script)], limit=280)

@@ -29,12 +29,14 @@ def test_the_l_shaped_condensate_needs_no_more_iterations_on_a_finer_mesh():
     assert inner[-1] <= 1.5 * inner[0]
 
 
+@pytest.mark.alone
 def test_the_scikit_fem_example():
     pytest.importorskip("skfem")
     done = python(EXAMPLES / "finite_elements.py", ranks=2)
     assert done.stdout == f"converged to a local minimum: energy {L_SHAPE_ENERGY[5]}\n", done.stderr
 
 
+@pytest.mark.alone
 def test_the_dolfinx_example_on_one_rank_and_on_three():
     if python("-c", "from mpi4py import MPI; import dolfinx.fem.petsc").returncode:
         pytest.skip("DOLFINx is not installed")

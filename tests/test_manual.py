@@ -63,6 +63,7 @@ def test_the_tutorial(checkout):
         assert (checkout / name).stat().st_size
 
 
+@pytest.mark.alone
 def test_the_readme(checkout):
     (_, commands), (_, program) = blocks(ROOT / "README.md")
     water, *others, tests = (line.partition("#")[0].strip() for line in commands.splitlines())

@@ -18,6 +18,8 @@ from parnepv.io import cube
 from parnepv.models import DFT, GrossPitaevskii, KohnSham, KohnSham1D, TraceRatio
 from parnepv.options import Options
 
+pytestmark = pytest.mark.alone
+
 L = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
 HELIUM = [2, 2, 1.5, 2.5, 3.5]
 

@@ -203,6 +203,7 @@ def test_the_matrix_free_example(gamma):
     assert result.eigenvalues == pytest.approx(solve(KohnSham1D(10, 2, gamma)).eigenvalues)
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize(
     "name, says",
     [

@@ -23,11 +23,15 @@ PYTEST = [
 GROUPS = {
     "mass": ["tests/methods/test_mass.py"],
     "complex": ["tests/methods/test_complex_and_parts.py", "tests/models/test_rotation.py"],
+    "molecules": ["tests/molecules"],
 }
 GROUPS["others"] = [f"--ignore={path}" for paths in GROUPS.values() for path in paths]
 
 
-@pytest.mark.parametrize("group", ["mass", "complex", pytest.param("others", marks=LONG)])
+@pytest.mark.parametrize(
+    "group",
+    ["mass", "complex", pytest.param("molecules", marks=LONG), pytest.param("others", marks=LONG)],
+)
 @pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=LONG)], ids=["two", "three"])
 def test_marked_tests(ranks, group):
     done = python(*PYTEST, *GROUPS[group], ranks=ranks, cwd=ROOT, limit=280)

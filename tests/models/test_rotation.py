@@ -7,6 +7,7 @@ from parnepv import InputError, check, solve
 from parnepv.models import GrossPitaevskii
 
 
+@pytest.mark.alone
 def test_one_vortex(tmp_path):
     flags = "gpe --dim 2 --grid 128 --box 16 --beta 100 --rotation 0.5".split()  # noqa: SIM905
     result = cli_json(*flags, "--density-plot", tmp_path / "v.png", "--out", tmp_path, ranks=2)
@@ -78,6 +79,7 @@ def test_a_rotation_that_cannot_be(keywords, message):
         GrossPitaevskii(**({"dim": 2, "grid": 20, "box": 10, "beta": 1} | keywords))
 
 
+@pytest.mark.alone
 def test_the_command_says_so_once():
     done = cli("gpe", "--dim", 2, "--grid", 20, "--box", 9, "--beta", 1, "--rotation", 1.2, ranks=2)
     assert "flies apart" in complaint(done)

@@ -10,6 +10,8 @@ from processes import ROOT, cli, cli_json, complaint, python, started
 
 from parnepv.io.units import BOHR_IN_ANGSTROM
 
+pytestmark = pytest.mark.alone
+
 COARSE = ["--spacing", 0.5, "--vacuum", 4]
 FIXTURE = ROOT / "tests/fixtures/relaxation-1"
 RELAX = ["molecule", FIXTURE / "silylene.xyz", *COARSE, "--relax", "--force-tol", 1e-3]

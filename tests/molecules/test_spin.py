@@ -16,6 +16,7 @@ from parnepv.models import Molecule
 COARSE = {"spacing": 0.5, "vacuum": 5.0}
 
 
+@pytest.mark.alone
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.long
 def test_triplet_oxygen_against_plane_waves(data, ranks, tmp_path):
@@ -58,6 +59,7 @@ def test_the_calculator_takes_a_spin():
     assert (atoms.calc.molecule.warm, atoms.calc.result.parts) == (True, [4, 2])
 
 
+@pytest.mark.alone
 def test_the_report_and_the_error(tmp_path):
     write(tmp_path / "radical.xyz", molecule("SiH3"))
     flags = "molecule", tmp_path / "radical.xyz", "--spacing", 0.5, "--vacuum", 5
