@@ -188,8 +188,8 @@ def test_a_breakdown_of_lobpcg_leaks_nothing(ranks):
     program = """
 import numpy as np, scipy.sparse as sp, parnepv
 from parnepv.linalg import eigen
-jolted, calls = eigen._jolted, []
-eigen._jolted = lambda *arguments: calls.append(1) or jolted(*arguments)
+go_on, calls = eigen._after_breakdown, []
+eigen._after_breakdown = lambda *arguments: calls.append(1) or go_on(*arguments)
 H = sp.diags(1.0 * (np.arange(4000) >= 4))
 for seed in range(3):  # round-off decides which of them break down
     assert parnepv.solve(parnepv.Problem.from_function(H, 4000, 4), seed=seed).converged

@@ -17,15 +17,22 @@ from ..runtime.sizing import require_countable
 from . import dense, doubling
 from .blocks import Block, Layout, Operator, add_scaled_columns, symmetric
 from .breakdown import Breakdown
+from .careful import careful_lobpcg
 from .definite import solve_for_noise
-from .eps import ANYTHING, GRACE, Eigenpairs, EigensolverError, create, on_columns, solve_for
-from .geometry import Geometry, Tangent
+from .eps import (
+    ANYTHING,
+    GRACE,
+    BreakdownError,
+    Eigenpairs,
+    EigensolverError,
+    create,
+    on_columns,
+    solve_for,
+)
+from .geometry import Geometry, Tangent, WeightedGeometry
 from .operators import negated, shifted
 from .shell import Shells
 
-RETRIES = 3
-AT_ONCE = 3  # iterations; a breakdown within them is the start's fault
-JOLT = 1e-3  # the noise, relative to the start, that cures such a breakdown
 ROOM = 6  # LOBPCG needs five blocks beside its own
 SHIFTS = 12  # tries, each four times further, to get below the spectrum
 SHIFT_STEPS = 100  # of CG, for each
@@ -122,11 +129,11 @@ def _scaled_pairs(
 ) -> Eigenpairs:
     """LOBPCG in plain coordinates, where SLEPc's norm is the rough one.
 
-    It breaks down when its basis becomes dependent. At once, that comes from a start with exact
-    eigenvectors, which noise cures; later from round-off, so stop short of it.
+    SLEPc's breaks down when its basis becomes dependent: from exact eigenvectors in the start,
+    from a spectrum of few levels, or from round-off. Ours is slower, but drops such directions.
     """
     layout, wanted = geometry.layout, limits.wanted
-    first = replace(limits, wanted=layout.reals_a_row * wanted)
+    limits = replace(limits, wanted=layout.reals_a_row * wanted)
     A, B = _watched(layout, geometry.scaled(A)), B and geometry.scaled(B)
     K = geometry.dual().scaled(K)
     if layout.is_complex:
@@ -134,30 +141,45 @@ def _scaled_pairs(
     if geometry.metric is not None:
         start = layout.holding(start.local)
         geometry.stretch(start)
-    X, limits = start, replace(first)
-    for attempt in range(RETRIES + 1):
-        try:
-            pairs = _lobpcg(layout, A, B, K, X, tol, prefix, limits)
-            break
-        except EigensolverError:
-            if attempt == RETRIES:
-                raise
-        if limits.reached > AT_ONCE:
-            limits = replace(first, min_iter=0, max_iter=limits.reached - 2)
-        else:
-            X, limits = _jolted(layout, K, start, attempt), replace(first)
+    try:
+        pairs = _lobpcg(layout, A, B, K, start, tol, prefix, limits)
+    except BreakdownError:
+        pairs = _after_breakdown(layout, A, B, K, start, tol, limits)
     if layout.is_complex:
         pairs = doubling.folded(layout, A, B, pairs, wanted)
     geometry.shrink(pairs.vectors)
     return pairs
 
 
-def _jolted(layout: Layout, K: Operator, start: Block, seed: int) -> Block:
-    """The noise goes through K, which keeps it off stiff rows."""
-    X = layout.image(K, layout.random(start.local.shape[1], seed))
-    sizes = np.diag(layout.gram(start, start)) / np.diag(layout.gram(X, X))
-    X.local[:] = start.local + JOLT * np.sqrt(sizes.real) * X.local
-    return X
+def _after_breakdown(
+    layout: Layout,
+    A: Operator,
+    B: Operator | None,
+    K: Operator,
+    start: Block,
+    tol: float,
+    limits: _Limits,
+) -> Eigenpairs:
+    """As SLEPc does, it takes a complex block for the real one of its interleaved rows."""
+    real = layout.interleaved
+
+    def on_reals(C: Operator) -> Operator:
+        return lambda X, Y: on_columns(layout, C)(X.local, Y.local)
+
+    pairs = careful_lobpcg(
+        Geometry(real) if B is None else WeightedGeometry(real, on_reals(B), np.ones(real.size)),
+        on_reals(A),
+        on_reals(K),
+        real.holding(start.reals),
+        limits.wanted,
+        tol=tol,
+        min_iter=limits.min_iter,
+        max_iter=limits.max_iter,
+        poll=limits.poll,
+    )
+    vectors = layout.block(len(pairs.values))
+    vectors.reals[:] = pairs.vectors.local
+    return replace(pairs, vectors=vectors)
 
 
 def _watched(layout: Layout, A: Operator) -> Operator:
@@ -217,7 +239,6 @@ class _Limits:
     poll: Callable[[], None]
     converged: bool = False
     lifted: bool = False
-    reached: int = 0
 
     def test(
         self,
@@ -233,7 +254,6 @@ class _Limits:
         breakdown.happened = bool(largest(shells.comm, breakdown.happened))
         if breakdown.happened:
             return reasons.DIVERGED_BREAKDOWN
-        self.reached = iteration
         self.converged |= found >= self.wanted and not self.lifted
         if found >= nev:
             return reasons.CONVERGED_TOL

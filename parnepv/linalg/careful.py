@@ -1,0 +1,98 @@
+"""LOBPCG with a basis that is made orthonormal in every iteration (Hetmaniuk and Lehoucq, 2006).
+
+It takes three times the products of SLEPc's, but drops a dependent direction where that one breaks
+down, and keeps all digits.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+
+from ..runtime.parallel import Array, agreed
+from .blocks import Block, Operator, add_scaled_columns, symmetric
+from .eps import Eigenpairs
+from .geometry import Geometry, Tangent
+
+DEPENDENT = 1e-10  # the squared length of a combination of unit vectors that is dropped
+PASSES = 2  # of orthogonalisation; the second removes the round-off that the first has amplified
+APART = 1e-6  # relative; between such eigenvalues a first-order correction is exact to round-off
+PATIENCE = 3  # iterations that lower neither the residual nor the eigenvalues: round-off is reached
+
+
+def careful_lobpcg(
+    geometry: Geometry,
+    A: Operator,
+    K: Operator,
+    start: Block,
+    wanted: int,
+    *,
+    tol: float,
+    min_iter: int,
+    max_iter: int,
+    poll: Callable[[], None],
+) -> Eigenpairs:
+    """As many pairs as ``start`` has columns, of which the ``wanted`` lowest are to reach ``tol``.
+
+    The blocks are real, and the metric is definite. The start need not have full rank.
+    """
+    layout, columns = geometry.layout, start.local.shape[1]
+    noise = layout.random(columns, 0, 29).local
+    X = np.empty((layout.size, 0))
+    W = _independent(Tangent(geometry), np.hstack([start.local, noise]))
+    least_error, least_sum, idle = math.inf, math.inf, 0
+    for iteration in range(max_iter + 1):
+        poll()
+        basis = layout.holding(np.hstack([X, W]))
+        images = layout.image(A, basis)
+        reduced = symmetric(layout.gram(basis, images)), symmetric(geometry.overlap(basis, basis))
+        values, C = agreed(layout.comm, partial(_lowest, *reduced, columns))
+        vectors, R = layout.product(basis, C), layout.product(images, C)
+        MX = geometry.image(vectors)
+        add_scaled_columns(R, MX, -values)
+        error, height = math.sqrt(np.diag(layout.gram(R, R))[:wanted].max()), values[:wanted].sum()
+        idle = 0 if error < least_error or height < least_sum else idle + 1
+        least_error, least_sum = min(error, least_error), min(height, least_sum)
+        if iteration >= (min_iter if error <= tol or idle >= PATIENCE else max_iter):
+            break
+        X, step = vectors.local, W @ C[X.shape[1] :]
+        W = _independent(
+            Tangent(geometry, vectors, MX), np.hstack([layout.image(K, R).local, step])
+        )
+    return Eigenpairs(values, vectors, iteration, error <= tol)
+
+
+def _lowest(A: Array, M: Array, count: int) -> tuple[Array, Array]:
+    """LAPACK takes a coupling below ε‖A‖ for zero. A step of perturbation theory restores it, for
+    an operator that vanishes where the wanted vectors live."""
+    values, U = scipy.linalg.eigh(A, M)
+    distances = values[:count] - values[:, None]
+    distances[np.abs(distances) <= APART * np.abs(values).max()] = np.inf
+    C = U[:, :count]
+    return values[:count], C + U @ (U.T @ (A @ C - M @ C * values[:count]) / distances)
+
+
+def _independent(space: Tangent, directions: Array) -> Array:
+    """This rank's rows of an orthonormal basis of what the directions have in that space."""
+    geometry, layout = space.geometry, space.geometry.layout
+    for _ in range(PASSES):
+        if not directions.shape[1]:
+            break
+        W = layout.holding(directions)
+        for _ in range(PASSES):
+            space.project(W)
+        overlap = geometry.overlap(W, W)
+        directions = W.local @ agreed(layout.comm, partial(_normalizer, overlap))
+    return directions
+
+
+def _normalizer(overlap: Array) -> Array:
+    lengths = np.sqrt(np.abs(np.diag(overlap)))
+    lengths[lengths == 0] = 1.0
+    squares, U = np.linalg.eigh(symmetric(overlap) / np.outer(lengths, lengths))
+    kept = squares > DEPENDENT
+    return U[:, kept] / np.sqrt(squares[kept]) / lengths[:, None]
