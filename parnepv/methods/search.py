@@ -119,16 +119,18 @@ def _polished(
 ) -> tuple[Verdict, Directions] | None:
     """Go on to this tolerance and verify again; or stay, if it cannot be reached."""
     converged, tol, run.tol = run.current, run.tol, tighter
+    in_doubt = so_far.curvature is not None and so_far.stable is None
     try:
         converge(run)
     except Halt as halt:
         if halt.reason.resumable:
             raise
         run.stand_at(converged)
-        return None
+        if not (in_doubt and converged.one_sided):  # else central differences may yet decide
+            return None
     finally:
         run.tol = tol
-    return _verified(run, in_doubt=so_far.curvature is not None and so_far.stable is None)
+    return _verified(run, in_doubt)
 
 
 def _above(run: Run, x: Iterate, y: Iterate, symmetric: bool) -> float:

@@ -169,7 +169,8 @@ class _Checks:
             )
 
     def _least_curvature(self) -> tuple[Lowest, Error]:
-        """One-sided differences decide only a value that is far above their error."""
+        """One-sided differences decide only a value that is far above their error. A smaller one
+        may be zero, which the dearer central ones can show only once the residual is round-off."""
         x, small = self.x, self.in_doubt
         if not small and x.difference_error and x.one_sided:
             error, small = self._error(x), True
@@ -177,8 +178,8 @@ class _Checks:
             found = self._on_hessian(x).lowest(margin, "curvature_", self.run.poll, 2 * margin)
             if _is_clear(found, 0.0, margin):
                 return found, error
-            if self.may_go_on and abs(found.value) <= error.whole > 2 * error.floor:
-                return found, replace(error, means_zero=False)
+            if self.may_go_on and abs(found.value) <= 2 * margin and not x.at_round_off:
+                return found, Error(error.floor, 2 * margin, means_zero=False)
         if not small or not x.responding.differenced:
             error = self._error(x)
             found = self._lowest(x, self._on_hessian, 0.0, error, "curvature_")

@@ -10,6 +10,7 @@ from parnepv import Problem, solve
 from parnepv.linalg.blocks import Layout
 from parnepv.linalg.geometry import Geometry, Tangent
 from parnepv.linalg.secants import Secants
+from parnepv.methods.iterate import Iterate
 from parnepv.runtime.backend import MPI
 
 
@@ -34,6 +35,28 @@ def test_a_barely_signed_mode_that_the_gap_hides_is_found(lowest):
         result = solve(Problem.from_function(H, *V.shape), initial=V, method="scf", seed=seed)
         assert (result.stable, result.flat) == (lowest > 0, False)
         assert result.curvature == pytest.approx(lowest, rel=0.05)
+
+
+@pytest.mark.parametrize("max_iter", [0, None])
+def test_a_curvature_that_one_side_leaves_open_is_decided_with_or_without_more_steps(max_iter):
+    H, V = planted(1, 3e-7)
+    start = V + 1e-11 * np.random.default_rng(0).standard_normal(V.shape)
+    result = solve(Problem.from_function(H, *V.shape), initial=start, tol=1e-6, max_iter=max_iter)
+    assert (result.stable, result.curvature) == (True, pytest.approx(3e-7, rel=0.05))
+
+
+def test_a_flat_minimum_gets_central_differences_at_round_off_alone(monkeypatch):
+    use_central, at_round_off = Iterate.use_central, []
+
+    def noted(x, *arguments, **keywords):
+        at_round_off.append(x.at_round_off)
+        return use_central(x, *arguments, **keywords)
+
+    monkeypatch.setattr(Iterate, "use_central", noted)
+    H, V = planted(1, 0.0)
+    start = V + 1e-11 * np.random.default_rng(0).standard_normal(V.shape)
+    assert solve(Problem.from_function(H, *V.shape), initial=start, tol=1e-6).flat
+    assert at_round_off == [True]
 
 
 @pytest.mark.ranks
