@@ -14,7 +14,7 @@ marked_alone = False  # whether the running test is; conftest.py sets it
 
 
 def require_the_cores(ranks):
-    """Ranks wait for each other in turn: beside other work they take 10 to 50 times as long."""
+    """Ranks wait for each other in turn: beside other work they can take 50 times as long."""
     assert ranks == 1 or marked_alone, "a test that starts several ranks must be marked alone"
 
 

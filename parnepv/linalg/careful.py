@@ -1,4 +1,4 @@
-"""LOBPCG with a basis that is made orthonormal in every iteration (Hetmaniuk and Lehoucq, 2006).
+"""LOBPCG with a basis that is made orthonormal in every iteration.
 
 It takes three times the products of SLEPc's, but drops a dependent direction where that one breaks
 down, and keeps all digits.
@@ -39,11 +39,12 @@ def careful_lobpcg(
     """As many pairs as ``start`` has columns, of which the ``wanted`` lowest are to reach ``tol``.
 
     The blocks are real, and the metric is definite. The start need not have full rank.
+    Raises LinAlgError if round-off has made the metric indefinite.
     """
     layout, columns = geometry.layout, start.local.shape[1]
-    noise = layout.random(columns, 0, 29).local
-    X = np.empty((layout.size, 0))
-    W = _independent(Tangent(geometry), np.hstack([start.local, noise]))
+    X, W = np.empty((layout.size, 0)), _independent(Tangent(geometry), start.local)
+    if missing := columns - W.shape[1]:
+        W = _independent(Tangent(geometry), np.hstack([W, layout.random(missing, 0, 29).local]))
     least_error, least_sum, idle = math.inf, math.inf, 0
     for iteration in range(max_iter + 1):
         poll()

@@ -26,6 +26,7 @@ from .eps import (
     Eigenpairs,
     EigensolverError,
     create,
+    has_options,
     on_columns,
     solve_for,
 )
@@ -143,7 +144,9 @@ def _scaled_pairs(
         geometry.stretch(start)
     try:
         pairs = _lobpcg(layout, A, B, K, start, tol, prefix, limits)
-    except BreakdownError:
+    except EigensolverError as error:
+        if has_options(prefix) and not isinstance(error, BreakdownError):
+            raise  # the user's options may be at fault, and must not seem to have worked
         pairs = _after_breakdown(layout, A, B, K, start, tol, limits)
     if layout.is_complex:
         pairs = doubling.folded(layout, A, B, pairs, wanted)
@@ -166,17 +169,21 @@ def _after_breakdown(
     def on_reals(C: Operator) -> Operator:
         return lambda X, Y: on_columns(layout, C)(X.local, Y.local)
 
-    pairs = careful_lobpcg(
-        Geometry(real) if B is None else WeightedGeometry(real, on_reals(B), np.ones(real.size)),
-        on_reals(A),
-        on_reals(K),
-        real.holding(start.reals),
-        limits.wanted,
-        tol=tol,
-        min_iter=limits.min_iter,
-        max_iter=limits.max_iter,
-        poll=limits.poll,
-    )
+    plain = Geometry(real) if B is None else WeightedGeometry(real, on_reals(B), np.ones(real.size))
+    try:
+        pairs = careful_lobpcg(
+            plain,
+            on_reals(A),
+            on_reals(K),
+            real.holding(start.reals),
+            limits.wanted,
+            tol=tol,
+            min_iter=limits.min_iter,
+            max_iter=limits.max_iter,
+            poll=limits.poll,
+        )
+    except np.linalg.LinAlgError as error:
+        raise EigensolverError(str(error)) from None
     vectors = layout.block(len(pairs.values))
     vectors.reals[:] = pairs.vectors.local
     return replace(pairs, vectors=vectors)

@@ -97,8 +97,7 @@ def solve_for(eps: Any, pairs: int, breakdown: Breakdown | None = None) -> None:
         cause = (breakdown and breakdown.message) or petsc_message(error)
         if error.ierr == UNKNOWN_TYPE:
             raise InputError(f"SLEPc refused an option: {cause}") from None
-        unseen = breakdown is not None and breakdown.message is None  # its handler is not in use
-        raise (BreakdownError if unseen else EigensolverError)(f"SLEPc failed: {cause}") from None
+        raise EigensolverError(f"SLEPc failed: {cause}") from None
     if breakdown is not None and breakdown.happened:
         raise BreakdownError("SLEPc failed: its basis has become linearly dependent")
     if eps.getConverged() < pairs:

@@ -12,7 +12,7 @@ from parnepv.linalg.blocks import Layout
 from parnepv.linalg.careful import careful_lobpcg
 from parnepv.linalg.geometry import WeightedGeometry
 from parnepv.linalg.operators import identity
-from parnepv.runtime.backend import MPI
+from parnepv.runtime.backend import MPI, PETSc
 
 pytestmark = pytest.mark.ranks
 TWO_LEVELS = sp.diags(1.0 * (np.arange(900) >= 4))
@@ -63,3 +63,14 @@ def test_a_start_of_rank_one_gives_lapacks_pairs(n, wanted):
     assert values == pytest.approx(scipy.linalg.eigvalsh(A, np.diag(masses))[:wanted], abs=1e-12)
     assert X.T * masses @ X == pytest.approx(np.eye(wanted), abs=1e-14)
     assert np.abs(A @ X - masses[:, None] * X * values).max() < 1e-13
+
+
+def test_a_failure_under_the_users_options_is_reported():
+    options = PETSc.Options()
+    options["scf_st_type"] = "sinvert"  # which LOBPCG refuses
+    try:
+        result = solve(Problem.from_function(torus(30), 900, 1), method="scf")
+    finally:
+        del options["scf_st_type"]
+    assert result.reason == "eigensolver_failed"
+    assert "SLEPc failed" in result.message
