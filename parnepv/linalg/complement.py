@@ -14,10 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..runtime.petsc_options import option
 from . import dense
 from .blocks import Block, Operator, add_product, axpy
 from .definite import solve_for_noise
-from .eps import Eigenpairs, option
+from .eps import Eigenpairs
 from .geometry import Tangent
 from .mode import lowest_mode
 from .operators import shifted

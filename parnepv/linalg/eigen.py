@@ -13,6 +13,7 @@ import numpy as np
 
 from ..runtime.backend import SLEPc
 from ..runtime.parallel import agreed, largest
+from ..runtime.petsc_options import has_options
 from ..runtime.sizing import require_countable
 from . import dense, doubling
 from .blocks import Block, Layout, Operator, add_scaled_columns, symmetric
@@ -26,7 +27,6 @@ from .eps import (
     Eigenpairs,
     EigensolverError,
     create,
-    has_options,
     on_columns,
     solve_for,
 )

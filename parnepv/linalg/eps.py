@@ -52,16 +52,6 @@ def on_columns(layout: Layout, A: Operator, columns: int = 1) -> Action:
     return action
 
 
-def has_options(prefix: str) -> bool:
-    """Whether the user gave an option to the solver with this prefix."""
-    return any(name.startswith(prefix) for name in PETSc.Options().getAll())
-
-
-def option(prefix: str, name: str, default: float) -> float:
-    """The number that the user gave, for a solver of ours that stands in for an EPS."""
-    return PETSc.Options(prefix).getReal(name, default)
-
-
 def create(shells: Shells, method: str, matrices: list[Any], K: Action, prefix: str) -> Any:
     eps = shells.own(SLEPc.EPS().create(shells.comm))
     eps.setOptionsPrefix(prefix)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, agreed
+from ..runtime.petsc_options import unless_given
 from .krylov import Frobenius, Map, Solution
 from .shell import Action, Shells
 
@@ -50,11 +51,8 @@ def ksp_solve(
         ksp.setTolerances(rtol=rtol, atol=0.0, max_it=max_iter)
         shells.precondition(ksp.getPC(), acting(M or (lambda v: v)))
         ksp.setMonitor(lambda *_: shells.attempt(poll))
-        options, refinement = PETSc.Options(PREFIX), "ksp_gmres_cgs_refinement_type"
-        if refinement not in options:
-            options[refinement] = "refine_ifneeded"
-            shells.callback(options.delValue, refinement)
-        ksp.setFromOptions()
+        with unless_given(PREFIX, {"ksp_gmres_cgs_refinement_type": "refine_ifneeded"}):
+            ksp.setFromOptions()
         ksp.solve(shells.vector(inner.counted(b).copy()), shells.vector(x))
         iterations, converged = ksp.getIterationNumber(), ksp.getConvergedReason() > 0
     return Solution(whole(x), iterations, converged)

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..runtime.backend import PETSc
 from ..runtime.parallel import Array, largest
+from ..runtime.petsc_options import has_options
 from .blocks import Block, Layout
 from .cycle import Cycle
-from .eps import has_options
 from .matrices import Mat, diagonal, multiply, row_sums, scale
 
 MAX_ITER = 2000
@@ -27,7 +27,7 @@ class Inverse:
     """
 
     def __init__(self, A: Mat, prefix: str, rtol: float | None = None) -> None:
-        self._prefix, (self._x, self._b) = prefix, A.createVecs()
+        self._x, self._b = A.createVecs()
         self.ksp = PETSc.KSP().create(A.comm)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(A)
@@ -49,10 +49,6 @@ class Inverse:
     @property
     def has_solved(self) -> bool:
         return self.ksp.getConvergedReason() > 0
-
-    def as_cycle(self, layout: Layout) -> Cycle | None:
-        """Its multigrid for whole blocks, unless the user has given it options."""
-        return None if has_options(self._prefix) else Cycle.of(layout, self.ksp.getPC())
 
     def precondition(self, R: Block, Z: Block, shifts: Array) -> None:
         """Solve for each column, whatever its shift."""
@@ -99,7 +95,8 @@ class Equilibrated:
             vector.normalize()
         A.setNearNullSpace(PETSc.NullSpace().create(vectors=smooth, comm=A.comm))
         self._inverse = Inverse(A, PRECONDITIONER_PREFIX)
-        self.cycle = self._inverse.as_cycle(layout) if for_blocks else None
+        ours = for_blocks and not has_options(PRECONDITIONER_PREFIX)
+        self.cycle = Cycle.of(layout, self._inverse.ksp.getPC()) if ours else None
         if self.cycle is not None:
             self.cycle.rescale(self._scales)
         image = layout.image(self, layout.holding(layout.noise[:, None])).local

@@ -17,9 +17,10 @@ import numpy as np
 from ..linalg import dense
 from ..linalg.blocks import Block, dagger
 from ..linalg.complement import Complement, Lowest, Thrift
-from ..linalg.eps import EigensolverError, has_options
+from ..linalg.eps import EigensolverError
 from ..linalg.single import EPS_SINGLE
 from ..runtime.backend import logged
+from ..runtime.petsc_options import has_options
 from . import learning
 from .advice import on_decoupled_rows
 from .differences import MARGIN

@@ -4,29 +4,58 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..linalg.blocks import Layout
-from ..linalg.cg import truncated_cg
-from ..linalg.geometry import Geometry, Tangent
 from ..linalg.matrices import Mat, multiply
-from ..linalg.multigrid import MAX_ITER, Inverse
+from ..linalg.multigrid import Inverse
+from ..runtime.backend import PETSc
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
+from ..runtime.petsc_options import has_options, unless_given
 
 EXACT = 1e-14  # which leaves H(V) right to round-off
 FOR_A_VERDICT = 1e-8  # in the kernel: CG's error enters a curvature squared
 LOOSEST = 0.3  # which one iteration reaches
+PREFIX = "poisson_"
+# Fewer and smaller coarse levels cost an iteration or so, and save more than that.
+MULTIGRID = {"pc_gamg_aggressive_coarsening": 2, "pc_gamg_coarse_eq_limit": 400}
+OWN_KRYLOV = "ksp_type", "ksp_norm_type", "ksp_convergence_test"  # which keep PETSc's own test
+
+
+@dataclass
+class _Test:
+    """Of convergence. PETSc's own limit on the iterations would spend one more cycle, and its test
+    would take the early rise of CG's residual for divergence."""
+
+    enough: float = math.inf  # iterations
+    first: float = 0.0  # norm of the residual
+
+    def __call__(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        reasons = PETSc.KSP.ConvergedReason
+        if not iteration:
+            self.first = norm
+        if not math.isfinite(norm):
+            return reasons.DIVERGED_NANORINF
+        if norm <= max(ksp.rtol * self.first, ksp.atol):
+            return reasons.CONVERGED_RTOL
+        return reasons.CONVERGED_ITS if iteration >= self.enough else reasons.ITERATING
 
 
 class AssembledPoisson:
     def __init__(self, layout: Layout, L: Mat, name: str) -> None:
         self.layout, self.L, self.name = layout, partial(multiply, L), name
-        self._inverse, self._last = Inverse(L, "poisson_", EXACT), np.zeros(layout.size)
-        self._cycle = self._inverse.as_cycle(layout)
-        self._pace = math.inf  # iterations for a factor of e, in the last solve from zero
+        with unless_given(PREFIX, MULTIGRID):
+            self._inverse = Inverse(L, PREFIX, EXACT)
+        self._test, self._last = _Test(), np.zeros(layout.size)
+        if not any(has_options(PREFIX + name) for name in OWN_KRYLOV):
+            ksp = self._inverse.ksp
+            ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)  # which saves a cycle
+            ksp.setConvergenceTest(self._test)
+        self._pace = math.inf  # multigrid's iterations for a factor of e, in a solve from zero
 
     def of_density(self, rho: Array) -> Array:
         """It starts from the last potential, if that is nearer than zero."""
@@ -35,7 +64,8 @@ class AssembledPoisson:
         whole, left = self._norm(rho), self._norm(rest)
         if left >= whole:
             self._last, iterations = self._solve(rho, EXACT)
-            self._pace = iterations / -math.log(EXACT)
+            if self._inverse.ksp.getPC().getType() == PETSc.PC.Type.GAMG:  # whose pace is even
+                self._pace = iterations / -math.log(EXACT)
         elif left > EXACT * whole:
             self._last = self._last + self._solve(rest, EXACT * whole / left)[0]
         return self._last
@@ -56,32 +86,20 @@ class AssembledPoisson:
             size = self._norm(change)
             largest = max(largest, size)
             share = min(max(rtol * largest / (size or 1.0), FOR_A_VERDICT), LOOSEST)
-            enough = min(-math.log(share) * self._pace, MAX_ITER)
-            return self._solve(change, share, max(round(enough), 1))[0]
+            enough = np.rint(-math.log(share) * self._pace)
+            return self._solve(change, share, max(enough, 1))[0]
 
         return solve
 
-    def _solve(self, rho: Array, rtol: float, enough: int = MAX_ITER) -> tuple[Array, int]:
-        """The potential, and the iterations."""
-        layout = self.layout
-        if self._cycle is None:
-            potential = np.empty_like(rho)
-            if not self._inverse.solve(rho, potential, rtol):
-                raise self._failure(self._inverse.reason)
-            return potential, self._inverse.ksp.getIterationNumber()
-        with layout.scratch(1, 2) as (G, S):
-            G.local[:, 0] = -rho
-            space, tol = Tangent(Geometry(layout)), rtol * layout.norm(G)
-            found = truncated_cg(space, self.L, G, S, [self._cycle], tol=tol, max_iter=enough)
-            if found.on_boundary or found.iterations >= MAX_ITER:
-                raise self._failure("CG did not converge")
-            return S.local[:, 0].copy(), found.iterations
+    def _solve(self, rho: Array, rtol: float, enough: float = math.inf) -> tuple[Array, int]:
+        """The potential, and the iterations. It stops short of ``rtol`` after ``enough``."""
+        self._test.enough, potential = enough, np.empty_like(rho)
+        if not self._inverse.solve(rho, potential, rtol):
+            raise InputError(
+                f"the Poisson solve failed ({self._inverse.reason}): {self.name} is not positive "
+                "definite, or needs another preconditioner (-poisson_pc_type)"
+            )
+        return potential, self._inverse.ksp.getIterationNumber()
 
     def _norm(self, x: Array) -> float:
         return math.sqrt(self.layout.sum(x @ x))
-
-    def _failure(self, reason: str) -> InputError:
-        return InputError(
-            f"the Poisson solve failed ({reason}): {self.name} is not positive definite, or needs "
-            "another preconditioner (-poisson_pc_type)"
-        )
