@@ -17,8 +17,8 @@ from ..runtime.parallel import Array, agreed
 from .blocks import Block, Operator, add_scaled_columns, symmetric
 from .eps import Eigenpairs
 from .geometry import Geometry, Tangent
+from .sweeps import independent_combinations
 
-DEPENDENT = 1e-10  # the squared length of a combination of unit vectors that is dropped
 PASSES = 2  # of orthogonalisation; the second removes the round-off that the first has amplified
 APART = 1e-6  # relative; between such eigenvalues a first-order correction is exact to round-off
 PATIENCE = 3  # iterations that lower neither the residual nor the eigenvalues: round-off is reached
@@ -87,13 +87,5 @@ def _independent(space: Tangent, directions: Array) -> Array:
         for _ in range(PASSES):
             space.project(W)
         overlap = geometry.overlap(W, W)
-        directions = W.local @ agreed(layout.comm, partial(_normalizer, overlap))
+        directions = W.local @ agreed(layout.comm, partial(independent_combinations, overlap))
     return directions
-
-
-def _normalizer(overlap: Array) -> Array:
-    lengths = np.sqrt(np.abs(np.diag(overlap)))
-    lengths[lengths == 0] = 1.0
-    squares, U = np.linalg.eigh(symmetric(overlap) / np.outer(lengths, lengths))
-    kept = squares > DEPENDENT
-    return U[:, kept] / np.sqrt(squares[kept]) / lengths[:, None]

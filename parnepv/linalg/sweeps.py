@@ -61,13 +61,19 @@ def swept(
 
 
 def _lowest(A: Array, M: Array, count: int) -> tuple[Array, Array]:
+    basis = independent_combinations(M)
+    if basis.shape[1] < count:
+        raise np.linalg.LinAlgError("the columns are dependent")
+    values, Y = np.linalg.eigh(symmetric(dagger(basis) @ A @ basis))
+    return values[:count], basis @ Y[:, :count]
+
+
+def independent_combinations(M: Array) -> Array:
+    """Of vectors with the overlap M: orthonormal ones, without those that are nearly dependent."""
     lengths = np.sqrt(np.abs(np.diag(M)))
     used = np.flatnonzero(lengths)
     squares, U = np.linalg.eigh(symmetric(M[np.ix_(used, used)]) / np.outer(*[lengths[used]] * 2))
     kept = squares > DEPENDENT
-    if np.count_nonzero(kept) < count:
-        raise np.linalg.LinAlgError("the columns are dependent")
     basis = np.zeros((len(M), np.count_nonzero(kept)), M.dtype)
     basis[used] = U[:, kept] / np.sqrt(squares[kept]) / lengths[used, None]
-    values, Y = np.linalg.eigh(symmetric(dagger(basis) @ A @ basis))
-    return values[:count], basis @ Y[:, :count]
+    return basis

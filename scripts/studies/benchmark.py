@@ -27,6 +27,7 @@ import own
 import peers
 import vortices
 from long_table import long_table
+from memory import peak
 from verdicts import verdict
 
 from parnepv import models, solve
@@ -108,10 +109,6 @@ def worker(model: str, grid: int, k: int, options: dict[str, Any]) -> dict[str, 
         return kernels.communication(grid, k)
     if model == "molecule counts":
         return kernels.molecule_communication(str(WATER), **options)
-
-    def peak() -> int:
-        with open("/proc/self/status") as status:
-            return next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
 
     before, began = peak(), time.perf_counter()
     problem = (

@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from memory import PRINT_PEAK, peaks_in
+
 from parnepv.io.structures import structure_of
 from parnepv.io.units import HARTREE_IN_EV
 
@@ -23,11 +25,11 @@ LIMIT = 7200  # seconds
 SETTLED = 1e-7  # Hartree an atom, to which the peers converge, as parnepv's default tolerance does
 
 # Runs the command line, and then prints each rank's peak memory.
-_MEASURED = """
+_MEASURED = f"""
 import sys
 from parnepv.cli.main import main
 status = main(sys.argv[1:])
-print(*(line for line in open("/proc/self/status") if line.startswith("VmHWM")), file=sys.stderr)
+{PRINT_PEAK}
 sys.exit(status)
 """
 
@@ -85,8 +87,7 @@ def parnepv(structure: Path, pseudo: Path, *flags: str, ranks: int = 1) -> dict[
     launcher = [*shlex.split(os.environ["PARNEPV_MPIEXEC"]), "-n", ranks] * (ranks > 1)
     arguments = ["molecule", structure, "--pseudo", pseudo, "--json", "--quiet", *flags]
     seconds, done = _run([*launcher, sys.executable, "-c", _MEASURED, *arguments])
-    peak = 1024 * sum(map(int, re.findall(r"VmHWM:\s*(\d+)", done.stderr)))
-    return json.loads(done.stdout) | {"wall": seconds, "peak": peak}
+    return json.loads(done.stdout) | {"wall": seconds, "peak": peaks_in(done.stderr)}
 
 
 def espresso(structure: Path, pseudo: Path, sides: Sequence[float], cutoff: float) -> Timed:

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from memory import PRINT_PEAK, peaks_in
 from verdicts import verdict
 
 FEATURES = 18
@@ -27,11 +28,13 @@ def write(path: str, rows: int) -> None:
 
 
 def _cost(program: str, path: str) -> tuple[float, int]:
-    """The seconds and the peak bytes of a Python process. Its rusage would count its parent's."""
-    source = f"import sys; {program}; print(open('/proc/self/status').read())"
+    """The seconds and the peak bytes of a Python process."""
+    command = [sys.executable, "-c", f"import sys; {program}; {PRINT_PEAK}", path]
     began = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", source, path], text=True)
-    return time.perf_counter() - began, 1024 * int(printed.split("VmHWM:")[1].split()[0])
+    done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return time.perf_counter() - began, peaks_in(done.stderr)
 
 
 def long_table(shrink: int) -> None:

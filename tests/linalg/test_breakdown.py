@@ -12,7 +12,8 @@ from parnepv.linalg.blocks import Layout
 from parnepv.linalg.careful import careful_lobpcg
 from parnepv.linalg.geometry import WeightedGeometry
 from parnepv.linalg.operators import identity
-from parnepv.runtime.backend import MPI, PETSc
+from parnepv.runtime.backend import MPI
+from parnepv.runtime.petsc_options import unless_given
 
 pytestmark = pytest.mark.ranks
 TWO_LEVELS = sp.diags(1.0 * (np.arange(900) >= 4))
@@ -66,11 +67,7 @@ def test_a_start_of_rank_one_gives_lapacks_pairs(n, wanted):
 
 
 def test_a_failure_under_the_users_options_is_reported():
-    options = PETSc.Options()
-    options["scf_st_type"] = "sinvert"  # which LOBPCG refuses
-    try:
+    with unless_given("scf_", {"st_type": "sinvert"}):  # which LOBPCG refuses
         result = solve(Problem.from_function(torus(30), 900, 1), method="scf")
-    finally:
-        del options["scf_st_type"]
     assert result.reason == "eigensolver_failed"
     assert "SLEPc failed" in result.message
